@@ -1,0 +1,133 @@
+//! The storage that a server exports.
+//!
+//! A back end is a set of plain, synchronous calls. The server makes them on helper threads,
+//! where they may wait for a disk. A back end that sets [`Properties::answers_inline`] is first
+//! asked on the core that received the request, with [`Context::may_block`] false: it answers
+//! from its caches, or returns [`Error::WouldBlock`] having changed nothing, and is then asked
+//! again on a helper thread.
+
+mod error;
+mod types;
+
+use std::ops::ControlFlow;
+
+pub use error::{Error, Result};
+pub use types::{
+    Attributes, Caller, Changes, Context, Created, Device, DirChange, DirEntry, Durability, Kind,
+    NewObject, Object, ObjectId, Properties, ReadOutcome, Rights, SetTime, Timestamp, Usage,
+};
+
+/// A tree of files with POSIX semantics.
+///
+/// The server has checked every name before it gets here: it is one component of at most
+/// [`Properties::max_name_bytes`], neither empty, `.` nor `..`, without `/` or NUL. It has also
+/// checked kinds: a `dir` is a directory, and a `file` is a regular file. Each id is one that
+/// this back end issued; one whose object is gone gives [`Error::Stale`].
+///
+/// Calls check the caller's permission as POSIX does, except where they say otherwise. No change
+/// has to be durable before [`Backend::sync`].
+pub trait Backend: Send + Sync + 'static {
+    /// The top directory.
+    fn root(&self) -> ObjectId;
+
+    /// What stays fixed about this storage. Asked once.
+    fn properties(&self) -> Properties;
+
+    /// Space and file counts.
+    fn usage(&self, cx: &Context<'_>) -> Result<Usage>;
+
+    /// An object's current attributes. Needs no permission.
+    fn attributes(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Attributes>;
+
+    /// Applies `changes`. A failure may leave some of them applied.
+    fn set_attributes(&self, cx: &Context<'_>, object: &ObjectId, changes: &Changes) -> Result<()>;
+
+    /// Those of the `wanted` rights that the caller has.
+    fn access(&self, cx: &Context<'_>, object: &ObjectId, wanted: Rights) -> Result<Rights>;
+
+    /// The object called `name` in `dir`. A symbolic link is returned, never followed.
+    fn lookup(&self, cx: &Context<'_>, dir: &ObjectId, name: &[u8]) -> Result<Object>;
+
+    /// The directory that holds `dir`; [`Error::NotFound`] for the root.
+    fn parent(&self, cx: &Context<'_>, dir: &ObjectId) -> Result<ObjectId>;
+
+    /// Gives `visit` the entries that follow `cookie` (0: the start), without `.` and `..`, until
+    /// it breaks. Returns whether the end was reached without a break.
+    ///
+    /// Cookies are above 2, and each stays valid whatever is added or removed. Entries carry
+    /// [`DirEntry::details`] if `details` is set. [`Error::WouldBlock`] may follow some visits.
+    fn read_dir(
+        &self,
+        cx: &Context<'_>,
+        dir: &ObjectId,
+        cookie: u64,
+        details: bool,
+        visit: &mut dyn FnMut(DirEntry<'_>) -> ControlFlow<()>,
+    ) -> Result<bool>;
+
+    /// The text of a symbolic link.
+    fn read_link(&self, cx: &Context<'_>, link: &ObjectId) -> Result<Vec<u8>>;
+
+    /// Makes a new object that belongs to the caller, with `initial` applied; [`Error::Exists`] if
+    /// the name is taken. No umask applies. Without a mode, only the owner has access. A failure
+    /// leaves no object behind.
+    fn create(
+        &self,
+        cx: &Context<'_>,
+        dir: &ObjectId,
+        name: &[u8],
+        new: NewObject<'_>,
+        initial: &Changes,
+    ) -> Result<Created>;
+
+    /// Gives `object`, which is no directory, one more name.
+    fn link(
+        &self,
+        cx: &Context<'_>,
+        object: &ObjectId,
+        dir: &ObjectId,
+        name: &[u8],
+    ) -> Result<DirChange>;
+
+    /// Removes a name, be it of a file or of an empty directory.
+    fn remove(&self, cx: &Context<'_>, dir: &ObjectId, name: &[u8]) -> Result<DirChange>;
+
+    /// Renames atomically, with the errors of POSIX `rename`. Returns the changes to the source
+    /// and the target directory, in that order.
+    fn rename(
+        &self,
+        cx: &Context<'_>,
+        from_dir: &ObjectId,
+        from_name: &[u8],
+        to_dir: &ObjectId,
+        to_name: &[u8],
+    ) -> Result<(DirChange, DirChange)>;
+
+    /// Reads into the start of `buffer`. Checks no permission: the right may come from an open
+    /// that is older than the file's mode, so the server decides.
+    fn read(
+        &self,
+        cx: &Context<'_>,
+        file: &ObjectId,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<ReadOutcome>;
+
+    /// Writes `data`, or a first part of it, and returns how much. Checks no permission, like
+    /// [`Backend::read`], but quotas and the clearing of set-id bits follow the caller.
+    fn write(&self, cx: &Context<'_>, file: &ObjectId, offset: u64, data: &[u8]) -> Result<usize>;
+
+    /// Cuts or extends a file, under the same rules as [`Backend::write`].
+    fn set_size(&self, cx: &Context<'_>, file: &ObjectId, size: u64) -> Result<()>;
+
+    /// Returns once earlier changes to an object of any kind would survive a power cut. For a
+    /// directory these include its entries. Needs no permission.
+    fn sync(&self, cx: &Context<'_>, object: &ObjectId, durability: Durability) -> Result<()>;
+
+    /// A count that rises whenever written data may have been lost before it was synced, so that
+    /// clients send it again. It must rise before any [`Backend::sync`] that the loss concerns
+    /// returns success. A sync that returns an error needs no counting here. Must not block.
+    fn write_losses(&self) -> u64 {
+        0
+    }
+}

@@ -1,0 +1,3 @@
+//! A userspace NFSv4 server, and a library for building one.
+
+pub mod backend;
