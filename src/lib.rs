@@ -1,3 +1,6 @@
 //! A userspace NFSv4 server, and a library for building one.
 
 pub mod backend;
+mod proto;
+mod rpc;
+mod xdr;

@@ -1,0 +1,144 @@
+//! Attribute numbers, and sets of them.
+
+use std::ops::{BitAnd, BitOr, Sub};
+
+use crate::xdr::{Decoder, Encoder, Malformed, Xdr, xdr_enum};
+
+xdr_enum! {
+    /// The attributes of RFC 7530 §5.6 and §5.7 that this crate reads or writes.
+    pub(crate) enum Attr {
+        SupportedAttrs = 0,
+        Type = 1,
+        FhExpireType = 2,
+        Change = 3,
+        Size = 4,
+        LinkSupport = 5,
+        SymlinkSupport = 6,
+        NamedAttr = 7,
+        Fsid = 8,
+        UniqueHandles = 9,
+        LeaseTime = 10,
+        RdattrError = 11,
+        AclSupport = 13,
+        CanSetTime = 15,
+        CaseInsensitive = 16,
+        CasePreserving = 17,
+        ChownRestricted = 18,
+        FileHandle = 19,
+        FileId = 20,
+        FilesAvail = 21,
+        FilesFree = 22,
+        FilesTotal = 23,
+        Homogeneous = 26,
+        MaxFileSize = 27,
+        MaxLink = 28,
+        MaxName = 29,
+        MaxRead = 30,
+        MaxWrite = 31,
+        Mode = 33,
+        NoTrunc = 34,
+        NumLinks = 35,
+        Owner = 36,
+        OwnerGroup = 37,
+        RawDev = 41,
+        SpaceAvail = 42,
+        SpaceFree = 43,
+        SpaceTotal = 44,
+        SpaceUsed = 45,
+        TimeAccess = 47,
+        TimeAccessSet = 48,
+        TimeDelta = 51,
+        TimeMetadata = 52,
+        TimeModify = 53,
+        TimeModifySet = 54,
+        MountedOnFileId = 55,
+    }
+}
+
+/// A `bitmap4`. The top bit stands for all the numbers from there on, none of which is defined.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Bitmap(u128);
+
+impl Bitmap {
+    pub const EMPTY: Self = Self(0);
+
+    pub const fn of(attrs: &[Attr]) -> Self {
+        match attrs {
+            [] => Self::EMPTY,
+            [first, rest @ ..] => Self(1 << *first as u32).union(Self::of(rest)),
+        }
+    }
+
+    pub const fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn insert(&mut self, attr: Attr) {
+        self.0 |= 1 << attr as u32;
+    }
+
+    pub fn contains(self, attr: Attr) -> bool {
+        self.0 & (1 << attr as u32) != 0
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn intersects(self, other: Self) -> bool {
+        !(self & other).is_empty()
+    }
+
+    /// The members in rising order; `None` for one that [`Attr`] does not list.
+    pub fn iter(self) -> impl Iterator<Item = Option<Attr>> {
+        let mut bits = self.0;
+        std::iter::from_fn(move || {
+            let lowest = (bits != 0).then(|| bits.trailing_zeros())?;
+            bits &= bits - 1;
+            Some(Attr::from_wire(lowest))
+        })
+    }
+}
+
+impl BitAnd for Bitmap {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl BitOr for Bitmap {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        self.union(other)
+    }
+}
+
+impl Sub for Bitmap {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}
+
+impl Xdr<'_> for Bitmap {
+    #[inline]
+    fn decode(input: &mut Decoder<'_>) -> Result<Self, Malformed> {
+        let mut words = input.words()?;
+        let mut bits = 0;
+        for (index, word) in words.by_ref().take(4).enumerate() {
+            bits |= u128::from(word) << (32 * index);
+        }
+        Ok(Self(bits | u128::from(words.any(|word| word != 0)) << 127))
+    }
+
+    #[inline]
+    fn encode(&self, out: &mut Encoder) {
+        let words = (128 - self.0.leading_zeros()).div_ceil(32);
+        out.put(&words);
+        (0..words).for_each(|index| out.put(&((self.0 >> (32 * index)) as u32)));
+    }
+}

@@ -1,0 +1,59 @@
+//! The names that clients and servers give to files, clients and state.
+
+use crate::xdr::{Bounded, Decoder, Encoder, Malformed, Xdr, xdr_struct};
+
+pub(crate) const MAX_HANDLE_BYTES: usize = 128;
+
+/// An `nfs_fh4`.
+pub(crate) type Handle<'a> = Bounded<'a, MAX_HANDLE_BYTES>;
+/// Opaque data up to `NFS4_OPAQUE_LIMIT`.
+pub(crate) type Label<'a> = Bounded<'a, 1024>;
+pub(crate) type Verifier = [u8; 8];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ClientId(pub u64);
+
+impl Xdr<'_> for ClientId {
+    fn decode(input: &mut Decoder<'_>) -> Result<Self, Malformed> {
+        input.get().map(Self)
+    }
+
+    fn encode(&self, out: &mut Encoder) {
+        out.put(&self.0);
+    }
+}
+
+xdr_struct! {
+    struct StateId {
+        seqid: u32,
+        other: [u8; 12],
+    }
+
+    /// An `open_owner4` or a `lock_owner4`.
+    struct OwnerName<'a> {
+        client: ClientId,
+        name: Label<'a>,
+    }
+
+    /// A `clientaddr4`: a netid and a universal address (RFC 5665).
+    struct NetAddress<'a> {
+        netid: Label<'a>,
+        address: Label<'a>,
+    }
+}
+
+/// RFC 7530 §9.1.4.3.
+impl StateId {
+    pub const ANONYMOUS: Self = Self { seqid: 0, other: [0; 12] };
+    pub const READ_BYPASS: Self = Self { seqid: u32::MAX, other: [0xff; 12] };
+
+    /// Whether `other` has one of the two values that no server may issue.
+    pub fn is_reserved(&self) -> bool {
+        self.other == Self::ANONYMOUS.other || self.other == Self::READ_BYPASS.other
+    }
+}
+
+/// The seqid after `seqid`. Zero is skipped (RFC 7530 §9.1.3).
+pub(crate) fn next_seqid(seqid: u32) -> u32 {
+    seqid.checked_add(1).unwrap_or(1)
+}

@@ -1,0 +1,22 @@
+//! The NFSv4 wire types (RFC 7531), in both directions.
+
+mod args;
+mod attributes;
+mod bitmap;
+mod ids;
+mod op;
+mod results;
+mod status;
+
+pub(crate) use args::*;
+pub(crate) use attributes::*;
+pub(crate) use bitmap::{Attr, Bitmap};
+pub(crate) use ids::*;
+pub(crate) use op::{CompoundHeader, CompoundReplyHeader, Op, OpCode};
+pub(crate) use results::*;
+pub use status::Status;
+
+pub(crate) const PROGRAM: u32 = 100_003;
+pub(crate) const VERSION: u32 = 4;
+pub(crate) const PROC_NULL: u32 = 0;
+pub(crate) const PROC_COMPOUND: u32 = 1;

@@ -1,0 +1,110 @@
+//! COMPOUND and the list of its operations (RFC 7530 §15.2).
+
+use super::args::*;
+use super::{Bitmap, ClientId, Fattr, Handle, Label, OwnerName, StateId, Status};
+use crate::xdr::{Decoder, Encoder, Malformed, xdr_enum, xdr_struct};
+
+xdr_struct! {
+    /// `count` operations follow, each an [`OpCode`] and its arguments.
+    struct CompoundHeader<'a> {
+        tag: Label<'a>,
+        minor_version: u32,
+        count: u32,
+    }
+
+    /// `count` results follow, each an [`OpCode`], a [`Status`] and what goes with the two.
+    struct CompoundReplyHeader<'a> {
+        status: Status,
+        tag: Label<'a>,
+        count: u32,
+    }
+}
+
+macro_rules! operations {
+    ($($code:literal => $name:ident $(($args:ident: $type:ty))?,)*) => {
+        xdr_enum! {
+            pub(crate) enum OpCode {
+                $($name = $code,)*
+            }
+        }
+
+        /// An operation with its arguments.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Op<'a> {
+            $($name $(($type))?,)*
+        }
+
+        impl<'a> Op<'a> {
+            pub fn code(&self) -> OpCode {
+                match self {
+                    $(Self::$name { .. } => OpCode::$name,)*
+                }
+            }
+
+            /// Decodes the arguments that follow `code`.
+            #[inline]
+            pub fn decode(code: OpCode, input: &mut Decoder<'a>) -> Result<Self, Malformed> {
+                Ok(match code {
+                    $(OpCode::$name => Self::$name $((input.get::<$type>()?))?,)*
+                })
+            }
+
+            /// Encodes the code and the arguments.
+            pub fn encode(&self, out: &mut Encoder) {
+                out.put(&self.code());
+                match self {
+                    $(Self::$name $(($args))? => { $(out.put($args);)? })*
+                }
+            }
+        }
+    };
+}
+
+operations! {
+    3 => Access(wanted: u32),
+    4 => Close(args: CloseArgs),
+    5 => Commit(args: CommitArgs),
+    6 => Create(args: CreateArgs<'a>),
+    7 => DelegPurge(client: ClientId),
+    8 => DelegReturn(stateid: StateId),
+    9 => GetAttr(wanted: Bitmap),
+    10 => GetFh,
+    11 => Link(name: &'a [u8]),
+    12 => Lock(args: LockArgs<'a>),
+    13 => LockTest(args: LockTestArgs<'a>),
+    14 => Unlock(args: UnlockArgs),
+    15 => Lookup(name: &'a [u8]),
+    16 => LookupParent,
+    17 => NVerify(attributes: Fattr<'a>),
+    18 => Open(args: OpenArgs<'a>),
+    19 => OpenAttr(create: bool),
+    20 => OpenConfirm(args: OpenConfirmArgs),
+    21 => OpenDowngrade(args: OpenDowngradeArgs),
+    22 => PutFh(handle: Handle<'a>),
+    23 => PutPubFh,
+    24 => PutRootFh,
+    25 => Read(args: ReadArgs),
+    26 => ReadDir(args: ReadDirArgs),
+    27 => ReadLink,
+    28 => Remove(name: &'a [u8]),
+    29 => Rename(args: RenameArgs<'a>),
+    30 => Renew(client: ClientId),
+    31 => RestoreFh,
+    32 => SaveFh,
+    33 => SecInfo(name: &'a [u8]),
+    34 => SetAttr(args: SetAttrArgs<'a>),
+    35 => SetClientId(args: SetClientIdArgs<'a>),
+    36 => SetClientIdConfirm(ticket: ClientTicket),
+    37 => Verify(attributes: Fattr<'a>),
+    38 => Write(args: WriteArgs<'a>),
+    39 => ReleaseLockOwner(owner: OwnerName<'a>),
+    10044 => Illegal,
+}
+
+impl OpCode {
+    /// The next operation's code. One that is not defined counts as ILLEGAL (§15.2.4).
+    #[inline]
+    pub fn next(input: &mut Decoder<'_>) -> Result<Self, Malformed> {
+        Ok(Self::from_wire(input.get()?).unwrap_or(Self::Illegal))
+    }
+}

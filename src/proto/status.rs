@@ -1,0 +1,108 @@
+//! The status of an operation (RFC 7530 §13).
+
+use std::fmt;
+
+use crate::xdr::{Malformed, xdr_enum};
+
+xdr_enum! {
+    /// An `nfsstat4` (RFC 7530 §13).
+    #[non_exhaustive]
+    #[expect(missing_docs, reason = "the RFC defines each")]
+    pub enum Status {
+        Ok = 0,
+        Perm = 1,
+        NoEnt = 2,
+        Io = 5,
+        NxIo = 6,
+        Access = 13,
+        Exist = 17,
+        XDev = 18,
+        NotDir = 20,
+        IsDir = 21,
+        Inval = 22,
+        FBig = 27,
+        NoSpc = 28,
+        RoFs = 30,
+        MLink = 31,
+        NameTooLong = 63,
+        NotEmpty = 66,
+        DQuot = 69,
+        Stale = 70,
+        BadHandle = 10001,
+        BadCookie = 10003,
+        NotSupp = 10004,
+        TooSmall = 10005,
+        ServerFault = 10006,
+        BadType = 10007,
+        Delay = 10008,
+        Same = 10009,
+        Denied = 10010,
+        Expired = 10011,
+        Locked = 10012,
+        Grace = 10013,
+        FhExpired = 10014,
+        ShareDenied = 10015,
+        WrongSec = 10016,
+        ClidInUse = 10017,
+        Resource = 10018,
+        Moved = 10019,
+        NoFileHandle = 10020,
+        MinorVersMismatch = 10021,
+        StaleClientId = 10022,
+        StaleStateId = 10023,
+        OldStateId = 10024,
+        BadStateId = 10025,
+        BadSeqid = 10026,
+        NotSame = 10027,
+        LockRange = 10028,
+        Symlink = 10029,
+        RestoreFh = 10030,
+        LeaseMoved = 10031,
+        AttrNotSupp = 10032,
+        NoGrace = 10033,
+        ReclaimBad = 10034,
+        ReclaimConflict = 10035,
+        BadXdr = 10036,
+        LocksHeld = 10037,
+        OpenMode = 10038,
+        BadOwner = 10039,
+        BadChar = 10040,
+        BadName = 10041,
+        BadRange = 10042,
+        LockNotSupp = 10043,
+        OpIllegal = 10044,
+        Deadlock = 10045,
+        FileOpen = 10046,
+        AdminRevoked = 10047,
+        CbPathDown = 10048,
+    }
+}
+
+impl Status {
+    /// Whether an operation that ends so has used up its owner's seqid (RFC 7530 §9.1.7).
+    pub(crate) fn advances_seqid(self) -> bool {
+        !matches!(
+            self,
+            Self::StaleClientId
+                | Self::StaleStateId
+                | Self::BadStateId
+                | Self::BadSeqid
+                | Self::BadXdr
+                | Self::Resource
+                | Self::NoFileHandle
+                | Self::Moved
+        )
+    }
+}
+
+impl From<Malformed> for Status {
+    fn from(_: Malformed) -> Self {
+        Self::BadXdr
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{self:?} (NFS status {})", *self as u32)
+    }
+}

@@ -1,0 +1,63 @@
+//! The header of a call (RFC 5531 §9).
+
+use super::auth::OpaqueAuth;
+use super::{AuthStatus, Credential, Direction, RPC_VERSION, Refusal, VersionRange};
+use crate::xdr::{Decoder, Encoder, Malformed};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Call {
+    pub xid: u32,
+    pub program: u32,
+    pub version: u32,
+    pub procedure: u32,
+    pub credential: Credential,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum CallError {
+    /// Not a call at all, so there is nobody to answer.
+    NotACall,
+    Refused {
+        xid: u32,
+        refusal: Refusal,
+    },
+}
+
+impl From<Malformed> for CallError {
+    fn from(_: Malformed) -> Self {
+        Self::NotACall
+    }
+}
+
+impl Call {
+    /// Leaves `input` at the procedure's arguments.
+    pub fn decode(input: &mut Decoder<'_>) -> Result<Self, CallError> {
+        let xid = input.get()?;
+        if input.get::<Direction>()? != Direction::Call {
+            return Err(CallError::NotACall);
+        }
+        let refuse = |refusal| CallError::Refused { xid, refusal };
+        if input.get::<u32>()? != RPC_VERSION {
+            return Err(refuse(Refusal::RpcVersion(VersionRange::only(RPC_VERSION))));
+        }
+        let (program, version, procedure) = (input.get()?, input.get()?, input.get()?);
+        let credential = input
+            .get()
+            .and_then(Credential::parse)
+            .map_err(|_| refuse(Refusal::Auth(AuthStatus::BadCredential)))?;
+        input
+            .get::<OpaqueAuth<'_>>()
+            .map_err(|_| refuse(Refusal::Auth(AuthStatus::BadVerifier)))?;
+        Ok(Self { xid, program, version, procedure, credential })
+    }
+
+    pub fn encode(&self, out: &mut Encoder) {
+        out.put(&self.xid);
+        out.put(&Direction::Call);
+        for word in [RPC_VERSION, self.program, self.version, self.procedure] {
+            out.put(&word);
+        }
+        self.credential.encode(out);
+        out.put(&OpaqueAuth::NONE);
+    }
+}
