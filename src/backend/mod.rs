@@ -7,11 +7,13 @@
 //! again on a helper thread.
 
 mod error;
+mod memory;
 mod types;
 
 use std::ops::ControlFlow;
 
 pub use error::{Error, Result};
+pub use memory::Memory;
 pub use types::{
     Attributes, Caller, Changes, Context, Created, Device, DirChange, DirEntry, Durability, Kind,
     NewObject, Object, ObjectId, Properties, ReadOutcome, Rights, SetTime, Timestamp, Usage,
