@@ -6,6 +6,7 @@
 //! from its caches, or returns [`Error::WouldBlock`] having changed nothing, and is then asked
 //! again on a helper thread.
 
+pub mod conformance;
 mod error;
 mod memory;
 mod types;
