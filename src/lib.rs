@@ -3,4 +3,6 @@
 pub mod backend;
 mod proto;
 mod rpc;
+mod runtime;
+mod transport;
 mod xdr;

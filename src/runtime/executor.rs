@@ -1,0 +1,135 @@
+//! A core: its tasks, and the loop that runs them.
+
+use std::cell::RefCell;
+use std::io;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Waker};
+use std::time::{Duration, Instant};
+
+use slab::Slab;
+
+use super::BufferPool;
+use super::helpers::Helpers;
+use super::mailbox::{Mailbox, TaskWaker};
+use super::provided::ProvidedBuffers;
+use super::ring::Ring;
+use super::timers::Timers;
+
+/// The most polls between two visits to the ring.
+const POLLS_PER_TURN: usize = 512;
+/// How long a busy core looks for more work before it sleeps.
+const SPIN: Duration = Duration::from_micros(50);
+
+struct Task {
+    future: Pin<Box<dyn Future<Output = ()>>>,
+    state: Arc<TaskWaker>,
+    waker: Waker,
+}
+
+/// Fields drop in order: tasks before what they use, the ring before its buffers and doorbell.
+pub(crate) struct Core {
+    /// A task is `None` while it is being polled.
+    tasks: RefCell<Slab<Option<Task>>>,
+    pub(super) timers: Timers,
+    pub(super) helpers: Helpers,
+    pub(super) ring: Ring,
+    pub(super) provided: ProvidedBuffers,
+    mailbox: Arc<Mailbox>,
+    pub buffers: BufferPool,
+}
+
+impl Core {
+    /// A core on the calling thread, which may have only one. Its helpers run on `helper_cpus`.
+    pub fn new(helper_cpus: &[usize]) -> io::Result<Rc<Self>> {
+        let mailbox = Mailbox::new()?;
+        let ring = Ring::new(mailbox.doorbell())?;
+        // SAFETY: each receive borrows the core, and the ring is dropped before the buffers.
+        let provided = unsafe { ProvidedBuffers::register(&ring) }?;
+        Ok(Rc::new(Self {
+            tasks: RefCell::default(),
+            timers: Timers::default(),
+            helpers: Helpers::new(helper_cpus),
+            ring,
+            provided,
+            mailbox,
+            buffers: BufferPool::default(),
+        }))
+    }
+
+    pub fn spawn(&self, future: impl Future<Output = ()> + 'static) {
+        let mut tasks = self.tasks.borrow_mut();
+        let entry = tasks.vacant_entry();
+        let state = TaskWaker::new(entry.key(), self.mailbox.clone());
+        let waker = Waker::from(state.clone());
+        waker.wake_by_ref();
+        entry.insert(Some(Task { future: Box::pin(future), state, waker }));
+    }
+
+    /// Runs `future` at once in `slot`, which costs no allocation if it finishes without waiting.
+    /// Otherwise it goes on as a task, and `slot` is replaced.
+    pub fn run_or_spawn<F>(&self, slot: &mut Pin<Box<Option<F>>>, future: F)
+    where
+        F: Future<Output = ()> + 'static,
+    {
+        slot.set(Some(future));
+        let future = slot.as_mut().as_pin_mut().expect("just set");
+        // A new task starts out ready, so a wake that goes to this idle waker is not missed.
+        if future.poll(&mut Context::from_waker(Waker::noop())).is_ready() {
+            return slot.set(None);
+        }
+        let mut started = std::mem::replace(slot, Box::pin(None));
+        self.spawn(async move { started.as_mut().as_pin_mut().expect("still set").await });
+    }
+
+    /// Runs until no task is left.
+    pub fn run(&self) {
+        let mut busy = false;
+        loop {
+            std::iter::from_fn(|| self.mailbox.next_ready())
+                .take(POLLS_PER_TURN)
+                .for_each(|key| self.poll_task(key));
+            if self.tasks.borrow().is_empty() {
+                return;
+            }
+            self.ring.poll();
+            let now = Instant::now();
+            let deadline =
+                [self.helpers.dispatch(now), self.timers.fire(now)].into_iter().flatten();
+            if self.mailbox.has_ready() {
+                continue;
+            }
+            // Helpers may share this processor, so the core does not spin while they have work.
+            if busy && self.helpers.are_idle() && self.spin_for_work(now + SPIN) {
+                self.ring.poll();
+                continue;
+            }
+            let timeout = deadline.min().map(|at| at.saturating_duration_since(now));
+            self.mailbox.sleep(|| self.ring.wait(timeout));
+            busy = now.elapsed() < 2 * SPIN;
+        }
+    }
+
+    fn spin_for_work(&self, until: Instant) -> bool {
+        while Instant::now() < until {
+            if self.ring.has_news() || self.mailbox.has_ready() {
+                return true;
+            }
+            std::hint::spin_loop();
+        }
+        false
+    }
+
+    fn poll_task(&self, key: usize) {
+        let Some(mut task) = self.tasks.borrow_mut().get_mut(key).and_then(Option::take) else {
+            return;
+        };
+        task.state.rearm();
+        if task.future.as_mut().poll(&mut Context::from_waker(&task.waker)).is_ready() {
+            self.tasks.borrow_mut().remove(key);
+        } else {
+            self.tasks.borrow_mut()[key] = Some(task);
+        }
+    }
+}

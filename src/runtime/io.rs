@@ -1,0 +1,93 @@
+//! Socket operations on the ring.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+
+use io_uring::{cqueue, opcode, squeue, types::Fd};
+
+use super::Core;
+use super::provided::{GROUP, Received};
+
+/// The kernel's `UIO_MAXIOV`.
+const MAX_SEGMENTS: usize = 1024;
+
+/// Room for the segment list of [`Core::send`], kept between calls.
+#[derive(Default)]
+pub(crate) struct Gather(Vec<libc::iovec>);
+
+impl Core {
+    pub async fn accept(&self, listener: BorrowedFd<'_>) -> io::Result<OwnedFd> {
+        let none = std::ptr::null_mut();
+        let entry = opcode::Accept::new(Fd(listener.as_raw_fd()), none, none.cast())
+            .flags(libc::SOCK_CLOEXEC);
+        // SAFETY: the entry points to no memory.
+        let fd = unsafe { self.ring.start(entry.build()) }.await.result()?;
+        // SAFETY: accept made this descriptor, and nothing else knows it.
+        Ok(unsafe { OwnedFd::from_raw_fd(fd as i32) })
+    }
+
+    /// Receives into one of the core's shared buffers; `None` at the end of the stream. Drop the
+    /// result before the next await.
+    pub async fn receive(&self, socket: BorrowedFd<'_>) -> io::Result<Option<Received<'_>>> {
+        loop {
+            let entry = opcode::Recv::new(Fd(socket.as_raw_fd()), std::ptr::null_mut(), 0)
+                .buf_group(GROUP)
+                .build()
+                .flags(squeue::Flags::BUFFER_SELECT);
+            // SAFETY: the kernel writes only to a provided buffer, which the core keeps mapped.
+            let completion = unsafe { self.ring.start(entry) }.await;
+            let result = completion.result();
+            let len = *result.as_ref().unwrap_or(&0);
+            let received = cqueue::buffer_select(completion.flags)
+                // SAFETY: this completion hands the buffer over, and is seen only here.
+                .map(|id| unsafe { self.provided.take(id, len) });
+            match result {
+                // Other connections took all the buffers in this turn; they are back in the next.
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {}
+                result => return result.map(|len| received.filter(|_| len > 0)),
+            }
+        }
+    }
+
+    /// Receives straight into `buffer`, as a rule all of it; 0 at the end of the stream.
+    pub async fn receive_into(
+        &self,
+        socket: BorrowedFd<'_>,
+        buffer: &mut [u8],
+    ) -> io::Result<usize> {
+        let entry =
+            opcode::Recv::new(Fd(socket.as_raw_fd()), buffer.as_mut_ptr(), buffer.len() as u32)
+                .flags(libc::MSG_WAITALL);
+        // SAFETY: `buffer` stays borrowed until the completion, by the lending rule.
+        unsafe { self.ring.start(entry.build()) }.await.result()
+    }
+
+    /// Sends `segments` from byte `skip` on, as far as one system call gets.
+    pub async fn send(
+        &self,
+        socket: BorrowedFd<'_>,
+        Gather(list): &mut Gather,
+        segments: impl Iterator<Item = &[u8]>,
+        mut skip: usize,
+    ) -> io::Result<usize> {
+        let unsent = segments.filter_map(|segment| {
+            let skipped = skip.min(segment.len());
+            skip -= skipped;
+            let rest = &segment[skipped..];
+            let iovec =
+                libc::iovec { iov_base: rest.as_ptr().cast_mut().cast(), iov_len: rest.len() };
+            (!rest.is_empty()).then_some(iovec)
+        });
+        list.clear();
+        list.extend(unsent.take(MAX_SEGMENTS));
+        // SAFETY: all zeros is a valid msghdr: no address, no segments, no control data.
+        let mut header: libc::msghdr = unsafe { std::mem::zeroed() };
+        header.msg_iov = list.as_mut_ptr();
+        header.msg_iovlen = list.len() as _;
+        let entry = opcode::SendMsg::new(Fd(socket.as_raw_fd()), &raw const header)
+            .flags(libc::MSG_NOSIGNAL as u32);
+        // SAFETY: the header is in this pinned frame, and the list and the segments stay borrowed
+        // until the completion, by the lending rule.
+        unsafe { self.ring.start(entry.build()) }.await.result()
+    }
+}

@@ -1,0 +1,98 @@
+use std::cell::{Cell, RefCell};
+use std::io::{Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::rc::Rc;
+use std::sync::{Arc, Barrier};
+use std::time::Duration;
+
+use super::*;
+
+fn core() -> Rc<Core> {
+    Core::new(&[]).expect("these tests need io_uring")
+}
+
+#[test]
+fn sleepers_wake_in_the_order_of_their_deadlines() {
+    let core = core();
+    let order = Rc::new(RefCell::new(Vec::new()));
+    // The later a task starts the longer it sleeps, so a slow machine cannot change the order.
+    for millis in [1, 5, 20] {
+        let (inner, order) = (core.clone(), order.clone());
+        core.spawn(async move {
+            inner.sleep(Duration::from_millis(millis)).await;
+            order.borrow_mut().push(millis);
+        });
+    }
+    core.run();
+    assert_eq!(*order.borrow(), [1, 5, 20]);
+}
+
+#[test]
+fn a_job_that_waits_does_not_hold_up_the_jobs_behind_it() {
+    let core = core();
+    for pace in [Pace::Brief, Pace::Long] {
+        let barrier = Arc::new(Barrier::new(8));
+        let leaders = Rc::new(Cell::new(0));
+        for _ in 0..8 {
+            let (inner, barrier, leaders) = (core.clone(), barrier.clone(), leaders.clone());
+            core.spawn(async move {
+                let led = inner.offload(pace, || barrier.wait().is_leader()).await;
+                leaders.update(|count| count + u32::from(led));
+            });
+        }
+        core.run();
+        assert_eq!(leaders.get(), 1);
+    }
+}
+
+#[test]
+fn a_future_started_in_place_goes_on_as_a_task() {
+    let core = core();
+    let sum = Rc::new(Cell::new(0));
+    let mut slot = Box::pin(None);
+    for term in 0..1000 {
+        let (inner, sum) = (core.clone(), sum.clone());
+        core.run_or_spawn(&mut slot, async move {
+            let term = if term % 2 == 0 { term } else { inner.offload(Pace::Brief, || term).await };
+            sum.update(|sum| sum + term);
+        });
+    }
+    assert_eq!(sum.get(), (0..1000).step_by(2).sum::<u32>());
+    core.run();
+    assert_eq!(sum.get(), (0..1000).sum());
+}
+
+#[test]
+fn more_sockets_than_receive_buffers_are_all_served() {
+    let core = core();
+    let peers: Vec<_> = (0..200u32)
+        .map(|number| {
+            let (mut peer, socket) = UnixStream::pair().unwrap();
+            peer.write_all(&number.to_be_bytes()).unwrap();
+            let inner = core.clone();
+            core.spawn(async move {
+                let got = inner.receive(socket.as_fd()).await.unwrap().unwrap().to_vec();
+                let segments = [&b"skip"[..], b"ped", &got].into_iter();
+                inner.send(socket.as_fd(), &mut Gather::default(), segments, 5).await.unwrap();
+            });
+            peer
+        })
+        .collect();
+    core.run();
+    for (number, mut peer) in (0u32..).zip(peers) {
+        let mut echo = Vec::new();
+        peer.read_to_end(&mut echo).unwrap();
+        assert_eq!(echo, [&b"ed"[..], &number.to_be_bytes()].concat());
+    }
+}
+
+#[test]
+fn a_buffer_keeps_its_content_as_it_grows_and_is_used_again() {
+    let pool = BufferPool::default();
+    let mut buffer = pool.copy_of(b"start");
+    buffer.resize(1 << 20);
+    assert_eq!((&buffer[..5], buffer.len()), (&b"start"[..], 1 << 20));
+    drop(buffer);
+    assert_eq!(&pool.take((1 << 20) + 200)[..5], b"start");
+}

@@ -1,0 +1,264 @@
+//! One connection: requests in, side by side, and replies out, in batches.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::io;
+use std::net::{Shutdown, SocketAddr};
+use std::os::fd::AsFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
+use std::rc::Rc;
+use std::task::Poll;
+
+use socket2::Socket;
+
+use super::framing::{Reassembler, TooLong};
+use crate::rpc::{AuthStatus, Fragment, Refusal, Reply};
+use crate::runtime::{Buffer, Core, Gather, Signal};
+use crate::transport::{Hangup, Service};
+use crate::xdr::{Decoder, Message};
+
+// Reading stops while any of these three is reached.
+const MAX_RUNNING: usize = 64;
+const MAX_RUNNING_BYTES: usize = 8 << 20;
+const MAX_UNSENT_BYTES: usize = 2 << 20;
+
+/// How long a record may stay unfinished, and a reply unread.
+const STALL_SECONDS: u32 = 120;
+/// How long a peer that is not admitted has to hear so, and any peer has once the server stops.
+const FAREWELL_SECONDS: u32 = 3;
+
+/// From this size on, the rest of a fragment is received in place.
+const DIRECT_RECEIVE_BYTES: usize = 16 << 10;
+/// The most memory that an empty reply queue keeps.
+const SPARE_BYTES: usize = 16 << 10;
+
+/// The seconds that are left, if it runs.
+#[derive(Default)]
+struct Countdown(Cell<Option<u32>>);
+
+impl Countdown {
+    fn start(&self, seconds: u32) {
+        self.0.set(self.0.get().or(Some(seconds)));
+    }
+
+    fn clear(&self) {
+        self.0.set(None);
+    }
+
+    /// Whether the time is up.
+    fn tick(&self) -> bool {
+        self.0.set(self.0.get().map(|left| left.saturating_sub(1)));
+        self.0.get() == Some(0)
+    }
+}
+
+pub(super) struct Connection<S> {
+    core: Rc<Core>,
+    service: Rc<S>,
+    socket: Socket,
+    peer: SocketAddr,
+    admitted: bool,
+    /// The reader task has not ended.
+    reading: Cell<bool>,
+    /// No more requests are started.
+    closing: Cell<bool>,
+    running: Cell<usize>,
+    running_bytes: Cell<usize>,
+    /// Replies, with their record marks, that the writer has not taken yet.
+    outbox: RefCell<Message<Buffer>>,
+    /// What is in the outbox or being sent.
+    unsent_bytes: Cell<usize>,
+    /// An empty message for the next reply to be built in.
+    spare: Cell<Message<Buffer>>,
+    reader: Signal,
+    writer: Signal,
+    unfinished_record: Countdown,
+    unread_reply: Countdown,
+    farewell: Countdown,
+}
+
+impl<S: Service> Connection<S> {
+    pub fn new(core: Rc<Core>, service: Rc<S>, socket: Socket, peer: SocketAddr) -> Rc<Self> {
+        let admitted = service.admits(peer);
+        Rc::new(Self {
+            core,
+            service,
+            socket,
+            peer,
+            admitted,
+            reading: Cell::new(true),
+            closing: Cell::new(false),
+            running: Cell::new(0),
+            running_bytes: Cell::new(0),
+            outbox: RefCell::default(),
+            unsent_bytes: Cell::new(0),
+            spare: Cell::default(),
+            reader: Signal::default(),
+            writer: Signal::default(),
+            unfinished_record: Countdown::default(),
+            unread_reply: Countdown::default(),
+            farewell: Countdown(Cell::new((!admitted).then_some(FAREWELL_SECONDS))),
+        })
+    }
+
+    /// Called once a second.
+    pub fn tick(&self) {
+        if self.unfinished_record.tick() | self.unread_reply.tick() | self.farewell.tick() {
+            self.close(Shutdown::Both);
+        }
+    }
+
+    /// Starts no more requests, and gives the running ones a short time to be answered.
+    pub fn wind_down(&self) {
+        self.farewell.start(FAREWELL_SECONDS);
+        self.close(Shutdown::Read);
+    }
+
+    /// Ends the socket operations that wait. Running requests finish either way: a client that
+    /// sends one again must find its reply in the cache.
+    fn close(&self, how: Shutdown) {
+        self.closing.set(true);
+        self.reader.raise();
+        // It fails only if the peer is gone already.
+        let _ = self.socket.shutdown(how);
+    }
+
+    fn has_room(&self) -> bool {
+        self.running.get() < MAX_RUNNING
+            && self.running_bytes.get() < MAX_RUNNING_BYTES
+            && self.unsent_bytes.get() < MAX_UNSENT_BYTES
+    }
+
+    pub async fn read_requests(self: Rc<Self>) {
+        if let Err(error) = self.read_until_closed().await {
+            tracing::debug!(peer = %self.peer, "closing the connection: {error}");
+            self.close(Shutdown::Both);
+        }
+        self.reading.set(false);
+        self.writer.raise();
+    }
+
+    async fn read_until_closed(self: &Rc<Self>) -> io::Result<()> {
+        let mut frames = Reassembler::new(self.core.buffers.clone(), S::MAX_CALL_BYTES);
+        let mut slot = Box::pin(None);
+        let mut start = |request: Buffer| {
+            self.unfinished_record.clear();
+            self.running.update(|count| count + 1);
+            self.running_bytes.update(|bytes| bytes + request.len());
+            self.core.run_or_spawn(&mut slot, self.clone().answer(request));
+        };
+        // Bytes that came when there was no room for their requests.
+        let mut backlog: Option<Buffer> = None;
+        loop {
+            self.reader.until(|| self.has_room() || self.closing.get()).await;
+            if self.closing.get() {
+                return Ok(());
+            }
+            if let Some(bytes) = backlog {
+                backlog = self.consume(&bytes, &mut frames, &mut start)?;
+                continue;
+            }
+            if frames.is_mid_record() {
+                self.unfinished_record.start(STALL_SECONDS);
+            }
+            if frames.gap().len() >= DIRECT_RECEIVE_BYTES {
+                match self.core.receive_into(self.socket.as_fd(), frames.gap()).await? {
+                    0 => return Ok(()),
+                    len => frames.advance(len).into_iter().for_each(&mut start),
+                }
+            } else {
+                let Some(bytes) = self.core.receive(self.socket.as_fd()).await? else {
+                    return Ok(());
+                };
+                backlog = self.consume(&bytes, &mut frames, &mut start)?;
+            }
+        }
+    }
+
+    /// Starts the requests in `bytes` while there is room, and returns a copy of what is left.
+    fn consume(
+        &self,
+        mut bytes: &[u8],
+        frames: &mut Reassembler,
+        start: &mut impl FnMut(Buffer),
+    ) -> io::Result<Option<Buffer>> {
+        while !bytes.is_empty() && self.has_room() && !self.closing.get() {
+            match frames.feed(&mut bytes) {
+                Ok(record) => record.into_iter().for_each(&mut *start),
+                Err(TooLong) => return Err(io::Error::other("a record is over the size limit")),
+            }
+        }
+        Ok((!bytes.is_empty()).then(|| self.core.buffers.copy_of(bytes)))
+    }
+
+    async fn answer(self: Rc<Self>, request: Buffer) {
+        let mut reply = self.spare.take();
+        let outcome = if self.admitted {
+            let mut call = pin!(self.service.call(self.peer, &request, &mut reply));
+            // A panic, as in an embedder's back end, costs this connection and no other.
+            poll_fn(|cx| {
+                catch_unwind(AssertUnwindSafe(|| call.as_mut().poll(cx)))
+                    .unwrap_or(Poll::Ready(Err(Hangup)))
+            })
+            .await
+        } else {
+            turn_away(&request, &mut reply)
+        };
+        match outcome {
+            Ok(()) => self.queue(reply),
+            Err(Hangup) => self.close(Shutdown::Both),
+        }
+        self.running.update(|count| count - 1);
+        self.running_bytes.update(|bytes| bytes - request.len());
+        self.reader.raise();
+        self.writer.raise();
+    }
+
+    fn queue(&self, mut reply: Message<Buffer>) {
+        let mut outbox = self.outbox.borrow_mut();
+        let before = outbox.len();
+        outbox.head.put(&Fragment::whole(reply.len()));
+        outbox.append(&mut reply);
+        self.unsent_bytes.update(|bytes| bytes + outbox.len() - before);
+        reply.head.shrink_to(SPARE_BYTES);
+        self.spare.set(reply);
+    }
+
+    /// Returns when the connection has nothing more to do.
+    pub async fn write_replies(&self) {
+        let (mut batch, mut gather) = (Message::default(), Gather::default());
+        let finished = || !self.reading.get() && self.running.get() == 0;
+        loop {
+            self.writer.until(|| self.unsent_bytes.get() > 0 || finished()).await;
+            if self.unsent_bytes.get() == 0 {
+                return;
+            }
+            std::mem::swap(&mut batch, &mut *self.outbox.borrow_mut());
+            if self.send(&batch, &mut gather).await.is_err() {
+                self.close(Shutdown::Both);
+            }
+            self.unsent_bytes.update(|bytes| bytes - batch.len());
+            batch.truncate(0);
+            batch.head.shrink_to(SPARE_BYTES);
+            self.reader.raise();
+        }
+    }
+
+    async fn send(&self, batch: &Message<Buffer>, gather: &mut Gather) -> io::Result<()> {
+        let mut sent = 0;
+        while sent < batch.len() {
+            self.unread_reply.start(STALL_SECONDS);
+            sent += self.core.send(self.socket.as_fd(), gather, batch.segments(), sent).await?;
+            self.unread_reply.clear();
+        }
+        Ok(())
+    }
+}
+
+/// An answer makes `mount` fail at once, where a closed connection would make it try again.
+fn turn_away(request: &[u8], reply: &mut Message<Buffer>) -> Result<(), Hangup> {
+    let xid = Decoder::new(request).get().map_err(|_| Hangup)?;
+    reply.head.put(&Reply { xid, outcome: Err(Refusal::Auth(AuthStatus::TooWeak)) });
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! One core's connections: takes them in, times them out, and closes them at the end.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::Poll;
+use std::time::Duration;
+
+use slab::Slab;
+use socket2::Socket;
+
+use super::connection::Connection;
+use super::endpoints::{Endpoints, Inbox};
+use crate::runtime::Core;
+use crate::transport::Service;
+
+/// The unit of a connection's time limits.
+const TICK: Duration = Duration::from_secs(1);
+
+/// Starts the tasks that serve `endpoints` on core number `index`. Core 0 also accepts.
+pub(crate) fn serve<S: Service>(
+    core: &Rc<Core>,
+    index: usize,
+    endpoints: Arc<Endpoints>,
+    service: S,
+) {
+    if index == 0 {
+        for listener in 0..endpoints.listeners.len() {
+            let (inner, endpoints) = (core.clone(), endpoints.clone());
+            core.spawn(
+                async move { endpoints.accept(&inner, &endpoints.listeners[listener]).await },
+            );
+        }
+    }
+    let station = Station {
+        core: core.clone(),
+        index,
+        endpoints,
+        service: Rc::new(service),
+        connections: RefCell::default(),
+    };
+    core.spawn(Rc::new(station).run());
+}
+
+struct Station<S> {
+    core: Rc<Core>,
+    index: usize,
+    endpoints: Arc<Endpoints>,
+    service: Rc<S>,
+    connections: RefCell<Slab<Rc<Connection<S>>>>,
+}
+
+impl<S: Service> Station<S> {
+    fn inbox(&self) -> &Inbox {
+        &self.endpoints.inboxes[self.index]
+    }
+
+    async fn run(self: Rc<Self>) {
+        let mut tick = pin!(self.core.sleep(TICK));
+        let mut stopping = false;
+        poll_fn(|cx| {
+            self.inbox().waker.register(cx.waker());
+            while !stopping && let Some(socket) = self.inbox().arrivals.pop() {
+                self.start(socket);
+            }
+            let connections = self.connections.borrow();
+            if !stopping && self.endpoints.is_stopped() {
+                stopping = true;
+                connections.iter().for_each(|(_, connection)| connection.wind_down());
+            }
+            while tick.as_mut().poll(cx).is_ready() {
+                connections.iter().for_each(|(_, connection)| connection.tick());
+                tick.set(self.core.sleep(TICK));
+            }
+            if stopping && connections.is_empty() { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+    }
+
+    fn start(self: &Rc<Self>, socket: Socket) {
+        // A peer that has reset the connection already has no address.
+        let Some(peer) = socket.peer_addr().ok().and_then(|peer| peer.as_socket()) else {
+            self.inbox().load.fetch_sub(1, Ordering::Relaxed);
+            return;
+        };
+        let connection = Connection::new(self.core.clone(), self.service.clone(), socket, peer);
+        let key = self.connections.borrow_mut().insert(connection.clone());
+        self.core.spawn(connection.clone().read_requests());
+        let station = self.clone();
+        self.core.spawn(async move {
+            connection.write_replies().await;
+            station.connections.borrow_mut().remove(key);
+            station.inbox().load.fetch_sub(1, Ordering::Relaxed);
+            station.inbox().waker.wake();
+        });
+    }
+}
