@@ -8,12 +8,14 @@
 
 pub mod conformance;
 mod error;
+mod local;
 mod memory;
 mod types;
 
 use std::ops::ControlFlow;
 
 pub use error::{Error, Result};
+pub use local::Local;
 pub use memory::Memory;
 pub use types::{
     Attributes, Caller, Changes, Context, Created, Device, DirChange, DirEntry, Durability, Kind,

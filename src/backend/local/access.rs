@@ -1,0 +1,45 @@
+//! What a caller may do to an object, decided without a switch of credentials where possible.
+
+use super::Local;
+use super::change::{self, Clock, SystemClock};
+use super::node::Node;
+use super::sys::{self, OrError};
+use crate::backend::{Context, Error, Result, Rights};
+
+impl Local {
+    /// All the rights that the caller has.
+    pub(super) fn rights(&self, cx: &Context<'_>, node: &Node) -> Result<Rights> {
+        let user = self.identity.effective(&cx.caller);
+        let stat = self.stat(node.fd(), cx.may_block)?;
+        if self.mount.is_local {
+            // No POSIX ACL changes the rights of root or of the owner.
+            if user.uid == 0 {
+                let runs = stat.is_dir() || stat.mode() & 0o111 != 0;
+                return Ok(if runs { Rights::all() } else { Rights::READ | Rights::WRITE });
+            }
+            if user.uid == stat.0.stx_uid {
+                return Ok(Rights::from_bits_truncate((stat.mode() >> 6) as u8));
+            }
+            if let Some(rights) = node.verdicts.get(&stat, &user) {
+                return Ok(rights);
+            }
+        }
+        cx.require_blocking()?;
+
+        let settled = change::is_settled(stat.ctime_nanos(), SystemClock.tick_nanos());
+        let mut rights = Rights::empty();
+        let acting = self.identity.act_as(&cx.caller)?;
+        for right in Rights::all() {
+            rights.set(right, sys::may(node.fd(), right).or_error()?);
+        }
+        drop(acting);
+        if settled && self.mount.is_local {
+            node.verdicts.put(&stat, &user, rights);
+        }
+        Ok(rights)
+    }
+
+    pub(super) fn require(&self, cx: &Context<'_>, node: &Node, needed: Rights) -> Result<()> {
+        if self.rights(cx, node)?.contains(needed) { Ok(()) } else { Err(Error::AccessDenied) }
+    }
+}

@@ -1,0 +1,161 @@
+//! Reading and setting attributes.
+
+use std::os::fd::BorrowedFd;
+use std::time::Duration;
+
+use rustix::fs::{self, AtFlags, Gid, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT, Uid};
+
+use super::Local;
+use super::change::{self, Clock, SystemClock};
+use super::node::Node;
+use super::sys::{OrError, Stat, timestamp};
+use crate::backend::{Attributes, Changes, Context, Device, Error, Kind, Result, Rights, SetTime};
+
+/// How often ctime is touched, a millisecond apart, to make room for a higher change attribute.
+const TOUCH_ATTEMPTS: usize = 1000;
+
+impl Local {
+    pub(super) fn stat(&self, fd: BorrowedFd<'_>, may_block: bool) -> Result<Stat> {
+        self.loans.unaffected(may_block, || Stat::of_live(fd))
+    }
+
+    /// The only source of the change attribute.
+    pub(super) fn describe(&self, fd: BorrowedFd<'_>, may_block: bool) -> Result<Attributes> {
+        let moment = self.changes.moment();
+        let stat = self.stat(fd, may_block)?;
+        let raw = &stat.0;
+        Ok(Attributes {
+            kind: stat.kind(),
+            file_id: stat.inode(),
+            change: self.changes.value(moment, self.changes.sample(&stat), may_block)?,
+            mode: stat.mode(),
+            links: raw.stx_nlink,
+            uid: raw.stx_uid,
+            gid: raw.stx_gid,
+            size: raw.stx_size,
+            used_bytes: raw.stx_blocks.saturating_mul(512),
+            device: Device { major: raw.stx_rdev_major, minor: raw.stx_rdev_minor },
+            accessed: timestamp(raw.stx_atime),
+            modified: timestamp(raw.stx_mtime),
+            changed: timestamp(raw.stx_ctime),
+        })
+    }
+
+    /// Runs `change` as the caller, then raises the change attribute of each of `objects`.
+    pub(super) fn change_as_caller<'a, T>(
+        &self,
+        cx: &Context<'_>,
+        objects: impl IntoIterator<Item = BorrowedFd<'a>>,
+        change: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let began_nanos = SystemClock.tick_nanos();
+        let acting = self.identity.act_as(&cx.caller)?;
+        let outcome = change()?;
+        drop(acting);
+        for fd in objects {
+            self.raise_change(fd, began_nanos);
+        }
+        Ok(outcome)
+    }
+
+    /// Follows a change that began in the given tick.
+    pub(super) fn raise_change(&self, fd: BorrowedFd<'_>, began_nanos: u64) {
+        if !self.changes.is_coarse() {
+            return;
+        }
+        for attempt in 0..TOUCH_ATTEMPTS {
+            let Ok(stat) = self.stat(fd, true) else { return };
+            let unchanged = change::is_settled(stat.ctime_nanos(), began_nanos);
+            if unchanged || self.changes.pin(self.changes.sample(&stat)) {
+                return;
+            }
+            // Another machine's storage follows another clock, so touching would not help.
+            if !self.mount.is_local {
+                return;
+            }
+            if attempt > 0 {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            let same_atime = Some(SetTime::To(timestamp(stat.0.stx_atime)));
+            if self.set_times(fd, same_atime, None).is_err() {
+                return;
+            }
+        }
+    }
+
+    pub(super) fn change_attributes(
+        &self,
+        cx: &Context<'_>,
+        node: &Node,
+        changes: &Changes,
+    ) -> Result<()> {
+        self.stat(node.fd(), true)?;
+        let began_nanos = SystemClock.tick_nanos();
+        let mut outcome = self.apply_as_caller(cx, node.fd(), node.kind, changes);
+        // The kernel lets anyone but the owner set the present time only for both times at once.
+        if let (Err(Error::NotPermitted), None, None, None) =
+            (outcome, changes.mode, changes.uid, changes.gid)
+            && let (None, Some(SetTime::Now)) | (Some(SetTime::Now), None) =
+                (changes.accessed, changes.modified)
+        {
+            self.require(cx, node, Rights::WRITE)?;
+            outcome = self.set_times(node.fd(), changes.accessed, changes.modified);
+        }
+        // A failure may have applied a part.
+        if *changes != Changes::default() {
+            self.raise_change(node.fd(), began_nanos);
+        }
+        outcome
+    }
+
+    fn apply_as_caller(
+        &self,
+        cx: &Context<'_>,
+        fd: BorrowedFd<'_>,
+        kind: Kind,
+        changes: &Changes,
+    ) -> Result<()> {
+        let _acting = self.identity.act_as(&cx.caller)?;
+        self.apply(fd, kind, changes)
+    }
+
+    /// Applies `changes` with this thread's credentials.
+    pub(super) fn apply(&self, fd: BorrowedFd<'_>, kind: Kind, changes: &Changes) -> Result<()> {
+        let _no_loan = self.loans.exclude();
+        if changes.uid.is_some() || changes.gid.is_some() {
+            // To the kernel, -1 means no change.
+            if [changes.uid, changes.gid].contains(&Some(u32::MAX)) {
+                return Err(Error::Invalid);
+            }
+            let (uid, gid) = (changes.uid.map(Uid::from_raw), changes.gid.map(Gid::from_raw));
+            fs::chownat(fd, c"", uid, gid, AtFlags::EMPTY_PATH).or_error()?;
+        }
+        if let Some(mode) = changes.mode.filter(|_| kind != Kind::Symlink) {
+            self.paths.set_mode(fd, mode & 0o7777).or_error()?;
+        }
+        if changes.accessed.is_some() || changes.modified.is_some() {
+            self.set_times(fd, changes.accessed, changes.modified)?;
+        }
+        Ok(())
+    }
+
+    fn set_times(
+        &self,
+        fd: BorrowedFd<'_>,
+        accessed: Option<SetTime>,
+        modified: Option<SetTime>,
+    ) -> Result<()> {
+        let times =
+            Timestamps { last_access: timespec(accessed)?, last_modification: timespec(modified)? };
+        self.paths.set_times(fd, &times).or_error()
+    }
+}
+
+fn timespec(time: Option<SetTime>) -> Result<Timespec> {
+    Ok(match time {
+        None => Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+        Some(SetTime::Now) => Timespec { tv_sec: 0, tv_nsec: UTIME_NOW },
+        Some(SetTime::To(time)) if time.nanos >= 1_000_000_000 => return Err(Error::Invalid),
+        Some(SetTime::To(time)) => Timespec { tv_sec: time.seconds, tv_nsec: time.nanos as _ },
+    })
+}

@@ -1,0 +1,95 @@
+//! Listing a directory. Cookies are the file system's own positions.
+
+use std::ops::ControlFlow;
+use std::os::fd::AsFd;
+
+use rustix::fs::{self, RawDir, SeekFrom};
+
+use super::Local;
+use super::node::Node;
+use super::sys::{LISTING, OrError};
+use crate::backend::{Attributes, Context, DirEntry, Error, ObjectId, Result, Rights};
+
+/// Small enough that little is read in vain when a reply fills up.
+const BUFFER_BYTES: usize = 8192;
+const LAST_RESERVED_COOKIE: u64 = 2;
+
+/// Positions pass unchanged where they can: shifted, ext4's last one would be negative to a
+/// client's `telldir`. The reserved ones trade places with the top of the range.
+fn swap_reserved(number: u64) -> u64 {
+    if number.min(!number) <= LAST_RESERVED_COOKIE { !number } else { number }
+}
+
+impl Local {
+    pub(super) fn list(
+        &self,
+        cx: &Context<'_>,
+        dir: &Node,
+        cookie: u64,
+        details: bool,
+        visit: &mut dyn FnMut(DirEntry<'_>) -> ControlFlow<()>,
+    ) -> Result<bool> {
+        let rights = self.rights(cx, dir)?;
+        if !rights.contains(Rights::READ) {
+            return Err(Error::AccessDenied);
+        }
+        // Each listing has a descriptor, and so a position, of its own.
+        let fd = self.paths.reopen(dir.fd(), LISTING).or_error()?;
+        match cookie {
+            0 => {}
+            1..=LAST_RESERVED_COOKIE => return Err(Error::BadCookie),
+            _ => {
+                let position = SeekFrom::Start(swap_reserved(cookie));
+                fs::seek(&fd, position).map_err(|_| Error::BadCookie)?;
+            }
+        }
+        let mut buffer = Vec::with_capacity(BUFFER_BYTES);
+        let mut entries = RawDir::new(&fd, buffer.spare_capacity_mut());
+        while let Some(entry) = entries.next() {
+            let entry = entry.or_error()?;
+            let name = entry.file_name().to_bytes();
+            if name == b"." || name == b".." {
+                continue;
+            }
+            let details = details.then(|| match rights.contains(Rights::EXECUTE) {
+                true => self.details(dir, name),
+                false => Err(Error::AccessDenied),
+            });
+            let details = match &details {
+                // Removed since the kernel listed it.
+                Some(Err(Error::NotFound | Error::Stale)) => continue,
+                Some(Err(Error::Busy)) => return Err(Error::Busy),
+                Some(Err(error)) => Some(Err(*error)),
+                Some(Ok((id, attributes))) => Some(Ok((id, attributes))),
+                None => None,
+            };
+            let cookie = swap_reserved(entry.next_entry_cookie());
+            if visit(DirEntry { name, cookie, details }).is_break() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// The entry is not kept open: a long listing would push out everything else.
+    fn details(&self, dir: &Node, name: &[u8]) -> Result<(ObjectId, Attributes)> {
+        let found = self.mount.child(dir.fd(), name, true)?;
+        let attributes = self.describe(found.fd.as_fd(), true)?;
+        self.note_name(dir, name, &found.stat, true)?;
+        Ok((found.id, attributes))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_position_gives_an_unreserved_cookie_that_leads_back_to_it() {
+        for position in [0, 1, 2, 3, 4096, i64::MAX as u64] {
+            let cookie = swap_reserved(position);
+            assert!(cookie > LAST_RESERVED_COOKIE);
+            assert_eq!(swap_reserved(cookie), position);
+        }
+    }
+}

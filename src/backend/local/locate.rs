@@ -1,0 +1,106 @@
+//! From ids and names to open objects.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use rustix::io::Errno;
+
+use super::index::Sighting;
+use super::mount::{self, Found};
+use super::names::check_name;
+use super::node::Node;
+use super::sys::Stat;
+use super::{Local, id, search};
+use crate::backend::{Context, Error, Object, ObjectId, Result, Rights};
+
+impl Local {
+    pub(super) fn node(&self, cx: &Context<'_>, id: &ObjectId) -> Result<Arc<Node>> {
+        if !self.mount.is_local {
+            cx.require_blocking()?;
+        }
+        if *id == self.root.id {
+            return Ok(self.root.clone());
+        }
+        match self.cache.get(id) {
+            Some(node) if node.is_gone() => Err(Error::Stale),
+            Some(node) => Ok(node),
+            None => {
+                cx.require_blocking()?;
+                self.adopt(self.find(id)?, true)
+            }
+        }
+    }
+
+    /// For calls that always wait.
+    pub(super) fn node_blocking(&self, cx: &Context<'_>, id: &ObjectId) -> Result<Arc<Node>> {
+        cx.require_blocking()?;
+        self.node(cx, id)
+    }
+
+    fn find(&self, id: &ObjectId) -> Result<Found> {
+        let found = match &self.index {
+            Some(index) => search::find(&self.mount, index, id::inode(id).ok_or(Error::Stale)?)?,
+            None => self.open_by_handle(id)?,
+        };
+        // The inode number may have passed to another object.
+        if found.id == *id && found.stat.0.stx_nlink > 0 { Ok(found) } else { Err(Error::Stale) }
+    }
+
+    fn open_by_handle(&self, id: &ObjectId) -> Result<Found> {
+        let found = match id::handle(id).ok_or(Error::Stale)?.open(self.mount.root.as_fd()) {
+            Ok(fd) => self.mount.identify(fd)?,
+            Err(Errno::INVAL | Errno::NOENT) => return Err(Error::Stale),
+            Err(errno) => return Err(Error::from_errno(errno)),
+        };
+        if found.stat.is_dir() {
+            self.mount.require_inside(&found)?;
+        }
+        Ok(found)
+    }
+
+    fn adopt(&self, found: Found, may_block: bool) -> Result<Arc<Node>> {
+        if let Some(node) = self.cache.get(&found.id) {
+            return Ok(node);
+        }
+        let permit = self.cache.permit(may_block)?;
+        self.cache.insert(Node::new(found, false, Some(permit), self.losses.clone()), may_block)
+    }
+
+    /// Tells the index, if there is one, of a name that an object has.
+    pub(super) fn note_name(
+        &self,
+        dir: &Node,
+        name: &[u8],
+        stat: &Stat,
+        may_block: bool,
+    ) -> Result<()> {
+        let Some(index) = &self.index else { return Ok(()) };
+        let sighting =
+            Sighting { inode: stat.inode(), is_dir: stat.is_dir(), parent: dir.inode, name };
+        index.record(&sighting, may_block)
+    }
+
+    pub(super) fn look_up(&self, cx: &Context<'_>, dir: &Node, name: &[u8]) -> Result<Object> {
+        check_name(name)?;
+        self.require(cx, dir, Rights::EXECUTE)?;
+        let found = self.mount.child(dir.fd(), name, cx.may_block)?;
+        self.note_name(dir, name, &found.stat, cx.may_block)?;
+        // Its attributes are nearly always asked for next.
+        let node = self.adopt(found, cx.may_block)?;
+        Ok(Object { id: node.id, kind: node.kind })
+    }
+
+    pub(super) fn parent_of(&self, cx: &Context<'_>, dir: &Node) -> Result<ObjectId> {
+        if dir.id == self.root.id {
+            return Err(Error::NotFound);
+        }
+        self.require(cx, dir, Rights::EXECUTE)?;
+        let parent = self.mount.identify(mount::open_parent(dir.fd())?)?;
+        // A local program may have moved `dir` out.
+        self.mount.require_inside(&parent)?;
+        if let Some(index) = &self.index {
+            index.note_present(parent.stat.inode());
+        }
+        Ok(parent.id)
+    }
+}

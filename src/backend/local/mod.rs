@@ -1,0 +1,257 @@
+//! A directory of this machine as a back end. docs/local-backend.md describes its behaviour.
+//!
+//! Two choices are made at the start, each on its own: whether objects are opened by kernel handle
+//! or found through an index (`locate`), and whether calls are made as the caller or as the
+//! process's user (`identity`). Every call works on descriptors (`node`, `cache`), never on paths.
+
+mod access;
+mod attributes;
+mod cache;
+mod change;
+mod data;
+mod gate;
+mod id;
+mod identity;
+mod index;
+mod listing;
+mod loans;
+mod locate;
+mod locks;
+mod mount;
+mod names;
+mod node;
+mod search;
+mod sys;
+#[cfg(test)]
+mod tests;
+mod verdicts;
+
+use std::ops::ControlFlow;
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::{fmt, io};
+
+use rustix::fs::{self, Mode};
+use rustix::io::Errno;
+
+use self::cache::{Cache, Pool};
+use self::change::{ChangeValues, SystemClock};
+use self::gate::SyncGate;
+use self::identity::Identity;
+use self::index::Index;
+use self::loans::Loans;
+use self::mount::Mount;
+use self::node::Node;
+use self::sys::{FdPaths, OrError, Stat};
+use super::{
+    Attributes, Backend, Changes, Context, Created, DirChange, DirEntry, Durability, Error, Kind,
+    NewObject, Object, ObjectId, Properties, ReadOutcome, Result, Rights, Usage,
+};
+
+/// Serves a directory of this machine, which local programs may use at the same time.
+///
+/// With root's privileges it acts as each caller. Without them it acts as its own user for
+/// everyone. Other file systems that are mounted inside the directory are not served.
+pub struct Local {
+    mount: Mount,
+    root: Arc<Node>,
+    identity: Identity,
+    /// `None` if objects are opened by kernel handle.
+    index: Option<Index>,
+    cache: Cache,
+    paths: FdPaths,
+    changes: ChangeValues,
+    loans: Loans,
+    /// For syncs of the whole file system.
+    whole_sync: SyncGate,
+    losses: Arc<AtomicU64>,
+}
+
+impl Local {
+    /// Opens the directory at `path`.
+    ///
+    /// All local back ends of a process together keep at most a quarter of `RLIMIT_NOFILE` open,
+    /// so raise that limit before the first call. The process's credentials must stay as they are.
+    pub fn open(path: impl AsRef<Path>) -> io::Result<Self> {
+        let path = path.as_ref();
+        Self::open_in(path, Pool::common()?).map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot serve {}: {error}", path.display()))
+        })
+    }
+
+    /// Whether calls are made as the caller. If not, every caller has the rights of this
+    /// process's user, and what it creates belongs to that user.
+    pub fn is_privileged(&self) -> bool {
+        self.identity.switches()
+    }
+
+    fn open_in(path: &Path, pool: Arc<Pool>) -> io::Result<Self> {
+        let top = fs::open(path, sys::LISTING, Mode::empty())
+            .map_err(with_remedy("name a directory that exists and that this user may read"))?;
+        let paths = FdPaths::open().map_err(with_remedy("/proc must be mounted"))?;
+        let identity = Identity::probe()?;
+        let mount = Mount::new(top)?;
+        mount.descend(std::iter::empty(), sys::PATH_ONLY).map_err(with_remedy(
+            "this user must be able to enter the directory, and the kernel must allow openat2",
+        ))?;
+
+        let losses = Arc::new(AtomicU64::new(0));
+        let root = mount.identify(mount.root.try_clone()?).map_err(io::Error::other)?;
+        let opens_by_handle =
+            id::handle(&root.id).is_some_and(|handle| handle.open(mount.root.as_fd()).is_ok());
+        let pins = if change::has_fine_ctime(mount.root.as_fd()) { 0 } else { change::PINS };
+        Ok(Self {
+            root: Arc::new(Node::new(root, true, None, losses.clone())),
+            identity,
+            index: (!opens_by_handle).then(|| Index::new(index::MAX_PLACES)),
+            cache: Cache::new(pool),
+            paths,
+            changes: ChangeValues::new(SystemClock, pins),
+            loans: Loans::default(),
+            whole_sync: SyncGate::new(losses.clone()),
+            losses,
+            mount,
+        })
+    }
+}
+
+fn with_remedy(remedy: &'static str) -> impl Fn(Errno) -> io::Error {
+    move |errno| io::Error::new(errno.kind(), format!("{errno}; {remedy}"))
+}
+
+impl fmt::Debug for Local {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Local")
+            .field("acts_as_caller", &self.is_privileged())
+            .field("opens_by_handle", &self.index.is_none())
+            .field("coarse_ctime", &self.changes.is_coarse())
+            .finish_non_exhaustive()
+    }
+}
+
+impl Backend for Local {
+    fn root(&self) -> ObjectId {
+        self.root.id
+    }
+
+    fn properties(&self) -> Properties {
+        self.mount.properties
+    }
+
+    fn usage(&self, cx: &Context<'_>) -> Result<Usage> {
+        cx.require_blocking()?;
+        let totals = fs::fstatvfs(&self.mount.root).or_error()?;
+        Ok(Usage {
+            total_bytes: totals.f_blocks.saturating_mul(totals.f_frsize),
+            free_bytes: totals.f_bfree.saturating_mul(totals.f_frsize),
+            available_bytes: totals.f_bavail.saturating_mul(totals.f_frsize),
+            total_files: totals.f_files,
+            free_files: totals.f_ffree,
+            available_files: totals.f_favail,
+        })
+    }
+
+    fn attributes(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Attributes> {
+        self.describe(self.node(cx, object)?.fd(), cx.may_block)
+    }
+
+    fn set_attributes(&self, cx: &Context<'_>, object: &ObjectId, changes: &Changes) -> Result<()> {
+        self.change_attributes(cx, &*self.node_blocking(cx, object)?, changes)
+    }
+
+    fn access(&self, cx: &Context<'_>, object: &ObjectId, wanted: Rights) -> Result<Rights> {
+        Ok(self.rights(cx, &*self.node(cx, object)?)? & wanted)
+    }
+
+    fn lookup(&self, cx: &Context<'_>, dir: &ObjectId, name: &[u8]) -> Result<Object> {
+        self.look_up(cx, &*self.node(cx, dir)?, name)
+    }
+
+    fn parent(&self, cx: &Context<'_>, dir: &ObjectId) -> Result<ObjectId> {
+        self.parent_of(cx, &*self.node_blocking(cx, dir)?)
+    }
+
+    fn read_dir(
+        &self,
+        cx: &Context<'_>,
+        dir: &ObjectId,
+        cookie: u64,
+        details: bool,
+        visit: &mut dyn FnMut(DirEntry<'_>) -> ControlFlow<()>,
+    ) -> Result<bool> {
+        self.list(cx, &*self.node_blocking(cx, dir)?, cookie, details, visit)
+    }
+
+    fn read_link(&self, cx: &Context<'_>, link: &ObjectId) -> Result<Vec<u8>> {
+        let node = self.node_blocking(cx, link)?;
+        if Stat::of_live(node.fd())?.kind() != Kind::Symlink {
+            return Err(Error::Invalid);
+        }
+        Ok(fs::readlinkat(node.fd(), c"", Vec::new()).or_error()?.into_bytes())
+    }
+
+    fn create(
+        &self,
+        cx: &Context<'_>,
+        dir: &ObjectId,
+        name: &[u8],
+        new: NewObject<'_>,
+        initial: &Changes,
+    ) -> Result<Created> {
+        self.create_in(cx, &*self.node_blocking(cx, dir)?, name, new, initial)
+    }
+
+    fn link(
+        &self,
+        cx: &Context<'_>,
+        object: &ObjectId,
+        dir: &ObjectId,
+        name: &[u8],
+    ) -> Result<DirChange> {
+        self.link_in(cx, &*self.node_blocking(cx, object)?, &*self.node(cx, dir)?, name)
+    }
+
+    fn remove(&self, cx: &Context<'_>, dir: &ObjectId, name: &[u8]) -> Result<DirChange> {
+        self.remove_from(cx, &*self.node_blocking(cx, dir)?, name)
+    }
+
+    fn rename(
+        &self,
+        cx: &Context<'_>,
+        from_dir: &ObjectId,
+        from_name: &[u8],
+        to_dir: &ObjectId,
+        to_name: &[u8],
+    ) -> Result<(DirChange, DirChange)> {
+        let (from_dir, to_dir) = (self.node_blocking(cx, from_dir)?, self.node(cx, to_dir)?);
+        self.move_name(cx, (&from_dir, from_name), (&to_dir, to_name))
+    }
+
+    fn read(
+        &self,
+        cx: &Context<'_>,
+        file: &ObjectId,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<ReadOutcome> {
+        self.read_file(cx, &*self.node(cx, file)?, offset, buffer)
+    }
+
+    fn write(&self, cx: &Context<'_>, file: &ObjectId, offset: u64, data: &[u8]) -> Result<usize> {
+        self.write_file(cx, &*self.node_blocking(cx, file)?, offset, data)
+    }
+
+    fn set_size(&self, cx: &Context<'_>, file: &ObjectId, size: u64) -> Result<()> {
+        self.resize_file(cx, &*self.node_blocking(cx, file)?, size)
+    }
+
+    fn sync(&self, cx: &Context<'_>, object: &ObjectId, durability: Durability) -> Result<()> {
+        self.sync_node(cx, &*self.node_blocking(cx, object)?, durability)
+    }
+
+    fn write_losses(&self) -> u64 {
+        self.losses.load(Ordering::SeqCst)
+    }
+}

@@ -1,0 +1,148 @@
+//! The file system that holds the export, and where the export ends.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::fs::{self, Mode, OFlags, ResolveFlags};
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
+
+use super::id::Scheme;
+use super::sys::{CONFINED, OrError, PATH_ONLY, Stat};
+use crate::backend::{Error, ObjectId, Properties, Result};
+
+const EXT4: u32 = 0xef53;
+const XFS: u32 = 0x5846_5342;
+const BTRFS: u32 = 0x9123_683e;
+const TMPFS: u32 = 0x0102_1994;
+const F2FS: u32 = 0xf2f5_2010;
+const BCACHEFS: u32 = 0xca45_1a4e;
+const ZFS: u32 = 0x2fc1_2fc1;
+const OVERLAY: u32 = 0x794c_7630;
+const FUSE: u32 = 0x6573_5546;
+
+/// The deepest directory that can be reached by its id.
+pub(super) const MAX_DEPTH: usize = 4096;
+
+/// An open object of the export.
+pub(super) struct Found {
+    pub fd: OwnedFd,
+    pub stat: Stat,
+    pub id: ObjectId,
+}
+
+pub(super) struct Mount {
+    /// The export's top directory, open for reading.
+    pub root: OwnedFd,
+    root_stat: Stat,
+    pub scheme: Scheme,
+    pub properties: Properties,
+    /// Whether an open object's attributes are in memory, and this kernel decides on access.
+    pub is_local: bool,
+    /// Whether an open object shows no links once it has been removed.
+    pub counts_links: bool,
+}
+
+impl Mount {
+    pub fn new(root: OwnedFd) -> io::Result<Self> {
+        let root_stat = Stat::of(&root)?;
+        let totals = fs::fstatfs(&root)?;
+        let magic = totals.f_type as u32;
+        let is_local = [EXT4, XFS, BTRFS, TMPFS, F2FS, BCACHEFS, ZFS, OVERLAY].contains(&magic);
+        // FUSE's handles name an object only for as long as the kernel caches it.
+        let scheme = if magic == FUSE { Scheme::Birth } else { Scheme::probe(root.as_fd()) };
+        let usual = Properties::default();
+        let properties = Properties {
+            answers_inline: is_local,
+            max_name_bytes: usual.max_name_bytes.min(totals.f_namelen as u32),
+            // Going past this limit would end the process with SIGXFSZ.
+            max_file_bytes: getrlimit(Resource::Fsize)
+                .current
+                .map_or(usual.max_file_bytes, |limit| limit.min(usual.max_file_bytes)),
+            time_step_nanos: if root_stat.0.stx_ctime.tv_nsec == 0 { 1_000_000_000 } else { 1 },
+            ..usual
+        };
+        let counts_links = is_local && magic != OVERLAY;
+        Ok(Self { root, root_stat, scheme, properties, is_local, counts_links })
+    }
+
+    pub fn root_inode(&self) -> u64 {
+        self.root_stat.inode()
+    }
+
+    /// Whether an object is on this file system. A Btrfs subvolume is not: its inode numbers
+    /// repeat ours. Only directories are compared, as overlayfs gives files their layer's device.
+    pub fn holds(&self, stat: &Stat) -> bool {
+        let device = |stat: &Stat| (stat.0.stx_dev_major, stat.0.stx_dev_minor);
+        stat.0.stx_mnt_id == self.root_stat.0.stx_mnt_id
+            && (!stat.is_dir() || device(stat) == device(&self.root_stat))
+    }
+
+    pub fn identify(&self, fd: OwnedFd) -> Result<Found> {
+        let stat = Stat::of(&fd).or_error()?;
+        if !self.holds(&stat) {
+            return Err(Error::AccessDenied);
+        }
+        let id = self.scheme.id(fd.as_fd(), &stat)?;
+        Ok(Found { fd, stat, id })
+    }
+
+    /// Opens an entry of a directory, path only. A mount point is denied.
+    pub fn child(&self, dir: BorrowedFd<'_>, name: &[u8], may_block: bool) -> Result<Found> {
+        let resolve = if may_block { CONFINED } else { CONFINED | ResolveFlags::CACHED };
+        match fs::openat2(dir, name, PATH_ONLY, Mode::empty(), resolve) {
+            Ok(fd) => self.identify(fd),
+            Err(Errno::AGAIN) if !may_block => Err(Error::WouldBlock),
+            Err(Errno::XDEV) => Err(Error::AccessDenied),
+            Err(errno) => Err(Error::from_errno(errno)),
+        }
+    }
+
+    /// Opens what `names` lead to from the top, even if that is too long for one path.
+    pub fn descend<'a>(
+        &self,
+        names: impl Iterator<Item = &'a [u8]>,
+        flags: OFlags,
+    ) -> rustix::io::Result<OwnedFd> {
+        let open = |from: &Option<OwnedFd>, path: &[u8], flags| {
+            fs::openat2(from.as_ref().unwrap_or(&self.root), path, flags, Mode::empty(), CONFINED)
+        };
+        let mut from = None;
+        let mut path = b".".to_vec();
+        for name in names {
+            if path.len() + 1 + name.len() >= libc::PATH_MAX as usize {
+                from = Some(open(&from, &path, PATH_ONLY)?);
+                path.truncate(1);
+            }
+            path.push(b'/');
+            path.extend_from_slice(name);
+        }
+        open(&from, &path, flags)
+    }
+
+    /// Fails as stale unless the way up from `dir` passes the export's top.
+    pub fn require_inside(&self, dir: &Found) -> Result<()> {
+        let mut above: Option<OwnedFd> = None;
+        let mut inode = dir.stat.inode();
+        for _ in 0..MAX_DEPTH {
+            if inode == self.root_inode() {
+                return Ok(());
+            }
+            let fd = open_parent(above.as_ref().unwrap_or(&dir.fd).as_fd())?;
+            let stat = Stat::of(&fd).or_error()?;
+            if !self.holds(&stat) || stat.inode() == inode {
+                break;
+            }
+            (above, inode) = (Some(fd), stat.inode());
+        }
+        Err(Error::Stale)
+    }
+}
+
+/// Opens `..`, which may be outside the export.
+pub(super) fn open_parent(dir: BorrowedFd<'_>) -> Result<OwnedFd> {
+    match fs::openat2(dir, c"..", PATH_ONLY, Mode::empty(), ResolveFlags::NO_XDEV) {
+        Err(Errno::XDEV | Errno::NOENT) => Err(Error::Stale),
+        other => other.or_error(),
+    }
+}

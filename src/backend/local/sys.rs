@@ -1,0 +1,219 @@
+//! The system calls that rustix lacks, and short forms of those that it has.
+
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, ResolveFlags, Statx, StatxFlags};
+use rustix::io::{Errno, Result};
+use rustix::path::DecInt;
+
+use crate::backend::{Error, Kind, Rights, Timestamp};
+
+/// The longest kernel handle that fits an id.
+pub(super) const MAX_HANDLE_BYTES: usize = 80;
+
+/// Opens any object without following it and without starting I/O on it.
+pub(super) const PATH_ONLY: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+
+/// Opens a directory for listing.
+pub(super) const LISTING: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
+
+/// Keeps a walk below its start, off symbolic links and on one mount.
+pub(super) const CONFINED: ResolveFlags =
+    ResolveFlags::BENEATH.union(ResolveFlags::NO_SYMLINKS).union(ResolveFlags::NO_XDEV);
+
+/// Turns the result of a system call into that of a back-end call.
+pub(super) trait OrError<T> {
+    fn or_error(self) -> crate::backend::Result<T>;
+}
+
+impl<T> OrError<T> for Result<T> {
+    fn or_error(self) -> crate::backend::Result<T> {
+        self.map_err(Error::from_errno)
+    }
+}
+
+/// The kernel's `struct file_handle`, with room for its bytes.
+#[repr(C)]
+pub(super) struct Handle {
+    len: u32,
+    pub format: i32,
+    bytes: [u8; MAX_HANDLE_BYTES],
+}
+
+impl Handle {
+    pub fn new(format: i32, bytes: &[u8]) -> Option<Self> {
+        let mut handle = Self { len: bytes.len() as u32, format, bytes: [0; MAX_HANDLE_BYTES] };
+        handle.bytes.get_mut(..bytes.len())?.copy_from_slice(bytes);
+        Some(handle)
+    }
+
+    /// The handle of an open object. `flags` are those of `name_to_handle_at`.
+    pub fn of(fd: BorrowedFd<'_>, flags: i32) -> Result<Self> {
+        let mut handle =
+            Self { len: MAX_HANDLE_BYTES as u32, format: 0, bytes: [0; MAX_HANDLE_BYTES] };
+        let mut mount_id = 0i32;
+        // SAFETY: the path is a C string, `handle` is a `file_handle` followed by the `len` bytes
+        // that it announces, and without AT_HANDLE_MNT_ID_UNIQUE the mount id is an int.
+        check(unsafe {
+            libc::syscall(
+                libc::SYS_name_to_handle_at,
+                fd.as_raw_fd(),
+                c"".as_ptr(),
+                &raw mut handle,
+                &raw mut mount_id,
+                flags | libc::AT_EMPTY_PATH,
+            )
+        })?;
+        Ok(handle)
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes[..self.len as usize]
+    }
+
+    /// Opens the object, path only, on the mount that holds `mount`.
+    pub fn open(&self, mount: BorrowedFd<'_>) -> Result<OwnedFd> {
+        // SAFETY: `self` is a `file_handle` whose `len` never exceeds the bytes that follow it.
+        let fd = check(unsafe {
+            libc::syscall(
+                libc::SYS_open_by_handle_at,
+                mount.as_raw_fd(),
+                &raw const *self,
+                PATH_ONLY.bits(),
+            )
+        })?;
+        // SAFETY: the kernel has just made this descriptor, so nothing else owns it.
+        Ok(unsafe { OwnedFd::from_raw_fd(fd as i32) })
+    }
+}
+
+/// The process's descriptors as paths. Through them, calls that refuse a path-only descriptor
+/// reach its very object, whatever has become of its name.
+pub(super) struct FdPaths(OwnedFd);
+
+impl FdPaths {
+    pub fn open() -> Result<Self> {
+        fs::open(c"/proc/self/fd", OFlags::PATH | LISTING, Mode::empty()).map(Self)
+    }
+
+    pub fn reopen(&self, fd: BorrowedFd<'_>, flags: OFlags) -> Result<OwnedFd> {
+        // NONBLOCK: another program's lease gives EAGAIN instead of a long wait.
+        let flags = flags | OFlags::CLOEXEC | OFlags::NONBLOCK;
+        fs::openat(&self.0, DecInt::from_fd(fd), flags, Mode::empty())
+    }
+
+    pub fn set_mode(&self, fd: BorrowedFd<'_>, mode: u32) -> Result<()> {
+        fs::chmodat(&self.0, DecInt::from_fd(fd), Mode::from_raw_mode(mode), AtFlags::empty())
+    }
+
+    pub fn set_times(&self, fd: BorrowedFd<'_>, times: &fs::Timestamps) -> Result<()> {
+        fs::utimensat(&self.0, DecInt::from_fd(fd), times, AtFlags::empty())
+    }
+
+    pub fn link(&self, fd: BorrowedFd<'_>, dir: BorrowedFd<'_>, name: &[u8]) -> Result<()> {
+        fs::linkat(&self.0, DecInt::from_fd(fd), dir, name, AtFlags::SYMLINK_FOLLOW)
+    }
+}
+
+/// What `statx` says of an object.
+#[derive(Clone, Copy)]
+pub(super) struct Stat(pub Statx);
+
+impl Stat {
+    pub fn of(fd: impl AsFd) -> Result<Self> {
+        let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME | StatxFlags::MNT_ID;
+        fs::statx(fd, c"", AtFlags::EMPTY_PATH, wanted).map(Self)
+    }
+
+    /// Like [`Stat::of`], but an object that has lost its last name is stale.
+    pub fn of_live(fd: impl AsFd) -> crate::backend::Result<Self> {
+        match Self::of(fd) {
+            Ok(stat) if stat.0.stx_nlink > 0 => Ok(stat),
+            Ok(_) | Err(Errno::NOENT) => Err(Error::Stale),
+            Err(errno) => Err(Error::from_errno(errno)),
+        }
+    }
+
+    pub fn inode(&self) -> u64 {
+        self.0.stx_ino
+    }
+
+    pub fn mode(&self) -> u32 {
+        u32::from(self.0.stx_mode) & 0o7777
+    }
+
+    pub fn kind(&self) -> Kind {
+        match FileType::from_raw_mode(self.0.stx_mode.into()) {
+            FileType::RegularFile => Kind::File,
+            FileType::Directory => Kind::Directory,
+            FileType::Symlink => Kind::Symlink,
+            FileType::BlockDevice => Kind::BlockDevice,
+            FileType::CharacterDevice => Kind::CharDevice,
+            FileType::Fifo => Kind::Fifo,
+            FileType::Socket | FileType::Unknown => Kind::Socket,
+        }
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.kind() == Kind::Directory
+    }
+
+    pub fn ctime_nanos(&self) -> u64 {
+        nanos(self.0.stx_ctime.tv_sec, self.0.stx_ctime.tv_nsec.into())
+    }
+
+    /// The time of birth, or zero where the file system keeps none.
+    pub fn born(&self) -> Timestamp {
+        let known = self.0.stx_mask & StatxFlags::BTIME.bits() != 0;
+        if known { timestamp(self.0.stx_btime) } else { Timestamp::default() }
+    }
+}
+
+pub(super) fn timestamp(time: fs::StatxTimestamp) -> Timestamp {
+    Timestamp { seconds: time.tv_sec, nanos: time.tv_nsec }
+}
+
+/// Nanoseconds since the epoch; times before it count as zero.
+pub(super) fn nanos(seconds: i64, nanos: u64) -> u64 {
+    u64::try_from(seconds).map_or(0, |s| s.saturating_mul(1_000_000_000).saturating_add(nanos))
+}
+
+/// Asks the kernel whether this thread has `right` on an open object.
+pub(super) fn may(fd: BorrowedFd<'_>, right: Rights) -> Result<bool> {
+    let flags = libc::AT_EMPTY_PATH | libc::AT_EACCESS;
+    let right = i32::from(right.bits());
+    // SAFETY: the only pointer is to a C string that lives for ever.
+    let status =
+        unsafe { libc::syscall(libc::SYS_faccessat2, fd.as_raw_fd(), c"".as_ptr(), right, flags) };
+    match check(status) {
+        Ok(_) => Ok(true),
+        Err(Errno::ACCESS | Errno::PERM | Errno::ROFS | Errno::TXTBSY) => Ok(false),
+        Err(errno) => Err(errno),
+    }
+}
+
+/// Sets this thread's file-system user, and says whether that took effect. The call itself
+/// reports no errors: it returns the previous id, and an id of -1 changes nothing.
+pub(super) fn set_fs_uid(uid: u32) -> bool {
+    // SAFETY: no memory is passed, and the C library changes the calling thread only.
+    unsafe {
+        libc::setfsuid(uid);
+        libc::setfsuid(u32::MAX) as u32 == uid
+    }
+}
+
+/// Like [`set_fs_uid`], for the group.
+pub(super) fn set_fs_gid(gid: u32) -> bool {
+    // SAFETY: no memory is passed, and the C library changes the calling thread only.
+    unsafe {
+        libc::setfsgid(gid);
+        libc::setfsgid(u32::MAX) as u32 == gid
+    }
+}
+
+fn check(status: libc::c_long) -> Result<libc::c_long> {
+    if status >= 0 {
+        return Ok(status);
+    }
+    Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO))
+}
