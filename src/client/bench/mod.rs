@@ -1,0 +1,106 @@
+//! A load generator for any NFSv4.0 server.
+//!
+//! A run makes a directory of its own under the target with a file for each connection, keeps a
+//! fixed number of requests in flight on each connection, and removes what it made. The load is a
+//! closed loop: a latency is the time from sending a request to reading its reply, queueing
+//! included, at the rate that the server allows.
+
+mod content;
+mod driver;
+mod report;
+mod scratch;
+mod script;
+mod settings;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Instant;
+
+pub use report::Report;
+pub use settings::{Settings, Workload};
+
+use self::content::Content;
+use self::driver::{Lane, Schedule};
+use self::report::Tally;
+use self::scratch::Scratch;
+use self::script::{Job, Slot};
+use super::error::{Cause, Result};
+use super::{Client, Target};
+
+/// Measures one workload. Fails on the first status other than DELAY and GRACE, and on data that
+/// differs from what was written. The files are removed whatever the outcome.
+pub fn run(target: &Target, workload: Workload, settings: &Settings) -> Result<Report> {
+    settings.check()?;
+    let mut client = Client::connect_unless(target, &settings.client, settings.stop.clone())?;
+    let mut scratch = Scratch::make(&mut client)?;
+    let outcome = measure(&mut client, &mut scratch, workload, settings);
+    let name = scratch.name.clone();
+    match (outcome, scratch.remove(client, target, &settings.client)) {
+        (outcome, Ok(())) => outcome,
+        (Err(error), Err(_)) | (Ok(_), Err(error)) => {
+            Err(error.note(format!("The directory {name} is left in {target}; remove it")))
+        }
+    }
+}
+
+fn measure(
+    client: &mut Client,
+    scratch: &mut Scratch,
+    workload: Workload,
+    settings: &Settings,
+) -> Result<Report> {
+    let content = Content::new();
+    let transfer_bytes = workload.transfer_bytes(client);
+    let depth = settings.depth.unwrap_or(workload.default_depth());
+    scratch.populate(client, workload, settings, &content)?;
+
+    let owners: Vec<_> = (0..settings.connections * depth).map(|_| client.new_owner()).collect();
+    let mut shares: Vec<Vec<Lane<'_>>> = Vec::new();
+    shares.resize_with(settings.threads, Vec::new);
+    for (index, ((name, file), owners)) in
+        scratch.files.iter().zip(owners.chunks(depth)).enumerate()
+    {
+        let (dir, file_bytes) = (&scratch.dir, scratch.file_bytes);
+        let job = Job { workload, dir, name, file, file_bytes, transfer_bytes, content: &content };
+        let slots = owners.iter().map(Slot::new).collect();
+        shares[index % settings.threads].push(Lane::new(client.link.dial()?, job, slots));
+    }
+
+    let tally = drive_all(client, shares, settings)?;
+    settings.check_not_stopped()?;
+    Report::new(tally, depth, transfer_bytes, settings.duration)
+}
+
+/// Gives each share of the connections a thread, and keeps the lease until they have finished.
+fn drive_all(
+    client: &mut Client,
+    shares: Vec<Vec<Lane<'_>>>,
+    settings: &Settings,
+) -> Result<Tally> {
+    let failed = &AtomicBool::new(false);
+    let start = Instant::now() + settings.warm_up;
+    let schedule =
+        &Schedule { window: start..start + settings.duration, halts: [&settings.stop, failed] };
+    let halt = |_: &_| failed.store(true, Ordering::Relaxed);
+
+    std::thread::scope(|scope| {
+        let (sender, outcomes) = mpsc::channel();
+        for lanes in shares {
+            let sender = sender.clone();
+            let work = move || sender.send(driver::drive(lanes, schedule).inspect_err(halt)).ok();
+            std::thread::Builder::new()
+                .spawn_scoped(scope, work)
+                .map_err(|error| Cause::Usage(format!("no thread: {error}; use fewer")).into())
+                .inspect_err(halt)?;
+        }
+        drop(sender);
+        let mut total = Tally::new();
+        loop {
+            match outcomes.recv_timeout(client.lease() / 3) {
+                Ok(tally) => total.merge(&tally?),
+                Err(RecvTimeoutError::Timeout) => client.renew().inspect_err(halt)?,
+                Err(RecvTimeoutError::Disconnected) => return Ok(total),
+            }
+        }
+    })
+}

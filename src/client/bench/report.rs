@@ -1,0 +1,91 @@
+//! Counting, and the figures that come of it.
+
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+
+use super::script::Outcome;
+use crate::client::error::{Cause, Result};
+
+const MAX_LATENCY_NANOS: u64 = 3600 * 1_000_000_000;
+const SIGNIFICANT_DIGITS: u8 = 3;
+
+#[derive(Clone, Debug)]
+pub(super) struct Tally {
+    latency_nanos: Histogram<u64>,
+    short: u64,
+    deferred: u64,
+}
+
+impl Tally {
+    pub fn new() -> Self {
+        let latency_nanos = Histogram::new_with_max(MAX_LATENCY_NANOS, SIGNIFICANT_DIGITS)
+            .expect("the bounds are valid");
+        Self { latency_nanos, short: 0, deferred: 0 }
+    }
+
+    pub fn record(&mut self, outcome: Outcome, latency: Duration) {
+        match outcome {
+            Outcome::Work => self.latency_nanos.saturating_record(latency.as_nanos() as u64),
+            Outcome::Chore => {}
+            Outcome::Short => self.short += 1,
+            Outcome::Deferred => self.deferred += 1,
+        }
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.latency_nanos.add(&other.latency_nanos).expect("the bounds are the same");
+        self.short += other.short;
+        self.deferred += other.deferred;
+    }
+}
+
+/// The figures of one run, without its warm-up.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Report {
+    /// The requests that were in flight on each connection.
+    pub depth: usize,
+    /// The data that each request read or wrote.
+    pub transfer_bytes: usize,
+    /// The time measured.
+    pub duration: Duration,
+    /// The requests that succeeded in full. Rates and latencies are of these alone.
+    pub requests: u64,
+    /// The reads and writes that moved less than was asked.
+    pub short: u64,
+    /// The requests that got DELAY or GRACE.
+    pub deferred: u64,
+    latency_nanos: Histogram<u64>,
+}
+
+impl Report {
+    pub(super) fn new(
+        tally: Tally,
+        depth: usize,
+        transfer_bytes: usize,
+        duration: Duration,
+    ) -> Result<Self> {
+        let Tally { latency_nanos, short, deferred } = tally;
+        let requests = latency_nanos.len();
+        if requests == 0 {
+            return Err(Cause::NoWork { deferred, short }.into());
+        }
+        Ok(Self { depth, transfer_bytes, duration, requests, short, deferred, latency_nanos })
+    }
+
+    /// The rate of requests.
+    pub fn requests_per_second(&self) -> f64 {
+        self.requests as f64 / self.duration.as_secs_f64()
+    }
+
+    /// The rate of file data.
+    pub fn bytes_per_second(&self) -> f64 {
+        self.requests_per_second() * self.transfer_bytes as f64
+    }
+
+    /// The latency that `percentile` (0 to 100) percent of the requests stayed within.
+    pub fn latency(&self, percentile: f64) -> Duration {
+        Duration::from_nanos(self.latency_nanos.value_at_percentile(percentile))
+    }
+}

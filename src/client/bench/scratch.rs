@@ -1,0 +1,82 @@
+//! The directory and files of one run.
+
+use super::content::Content;
+use super::settings::{LARGE_BYTES, Settings, Workload};
+use crate::client::connection::random;
+use crate::client::{Client, File, Handle, Options, Result, Status, Target};
+
+/// What the files hold together: more than a processor caches, little for a server to cache.
+const WORKING_SET_BYTES: usize = 64 << 20;
+
+pub(super) struct Scratch {
+    pub name: String,
+    pub dir: Handle,
+    /// One for each connection.
+    pub files: Vec<(String, File)>,
+    pub file_bytes: u64,
+}
+
+impl Scratch {
+    pub fn make(client: &mut Client) -> Result<Self> {
+        let name = format!("trunkline-bench-{:016x}", random());
+        let dir = client.mkdir(&client.root(), &name, 0o700)?;
+        Ok(Self { name, dir, files: Vec::new(), file_bytes: 0 })
+    }
+
+    /// Makes the files. Those for reading and writing are filled and committed, so that the load
+    /// meets neither holes nor the write-back of its own preparation.
+    pub fn populate(
+        &mut self,
+        client: &mut Client,
+        workload: Workload,
+        settings: &Settings,
+        content: &Content,
+    ) -> Result<()> {
+        if workload.transfer_bytes(client) != 0 {
+            let share = WORKING_SET_BYTES / settings.connections;
+            self.file_bytes = share.next_multiple_of(LARGE_BYTES) as u64;
+        }
+        for index in 0..settings.connections {
+            settings.check_not_stopped()?;
+            let name = format!("file-{index}");
+            let file = client.create(&self.dir, &name, 0o600)?;
+            self.files.push((name, file));
+            let file = &mut self.files[index].1;
+            for offset in (0..self.file_bytes).step_by(LARGE_BYTES) {
+                settings.check_not_stopped()?;
+                client.write(file, offset, content.at(offset, LARGE_BYTES))?;
+            }
+            if self.file_bytes != 0 {
+                client.commit(file)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes everything, over a new connection if the old one has failed.
+    pub fn remove(mut self, mut client: Client, target: &Target, options: &Options) -> Result<()> {
+        // A request to stop must not cut the cleaning short.
+        client.link.stop = Default::default();
+        for (_, file) in self.files.drain(..) {
+            // A file that cannot be closed can still be removed.
+            client.close(file).ok();
+        }
+        self.remove_names(&mut client).or_else(|error| match error.status() {
+            Some(_) => Err(error),
+            None => self.remove_names(&mut Client::connect(target, options)?),
+        })
+    }
+
+    /// Goes by the listing, which also has a file whose creation failed halfway.
+    fn remove_names(&self, client: &mut Client) -> Result<()> {
+        let root = client.root();
+        let dir = match client.lookup(&root, &self.name) {
+            Err(error) if error.status() == Some(Status::NoEnt) => return Ok(()),
+            found => found?,
+        };
+        for entry in client.list(&dir)? {
+            client.remove(&dir, entry.name)?;
+        }
+        client.remove(&root, &self.name)
+    }
+}

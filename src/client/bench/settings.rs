@@ -1,0 +1,122 @@
+//! What to measure, and how hard.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use crate::client::error::{Cause, Result};
+use crate::client::{Client, Options};
+
+const MAX_CONNECTIONS: usize = 256;
+const MAX_DEPTH: usize = 1024;
+const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 3600);
+const SMALL_BYTES: usize = 4 << 10;
+pub(super) const LARGE_BYTES: usize = 1 << 20;
+
+/// A kind of request. Each COMPOUND counts as one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Workload {
+    /// GETATTR of the attributes that the Linux client asks for.
+    GetAttr,
+    /// READ of 4 KiB at scattered offsets.
+    Read4K,
+    /// Unstable WRITE of 4 KiB at scattered offsets, and GETATTR.
+    Write4K,
+    /// Sequential READ of 1 MiB, or of the server's maximum if that is less.
+    Read1M,
+    /// Sequential unstable WRITE of 1 MiB, or of the server's maximum if that is less.
+    Write1M,
+    /// OPEN of a file by name and CLOSE, in turn. The pair counts as two requests.
+    OpenClose,
+}
+
+impl Workload {
+    /// Every workload.
+    pub const ALL: &[Self] =
+        &[Self::GetAttr, Self::Read4K, Self::Write4K, Self::Read1M, Self::Write1M, Self::OpenClose];
+
+    /// Its name on the command line, such as `read-4k`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::GetAttr => "getattr",
+            Self::Read4K => "read-4k",
+            Self::Write4K => "write-4k",
+            Self::Read1M => "read-1m",
+            Self::Write1M => "write-1m",
+            Self::OpenClose => "open-close",
+        }
+    }
+
+    pub(super) fn is_large(self) -> bool {
+        matches!(self, Self::Read1M | Self::Write1M)
+    }
+
+    pub(super) fn default_depth(self) -> usize {
+        if self.is_large() { 2 } else { 16 }
+    }
+
+    pub(super) fn transfer_bytes(self, client: &Client) -> usize {
+        let size = if self.is_large() { LARGE_BYTES } else { SMALL_BYTES };
+        match self {
+            Self::GetAttr | Self::OpenClose => 0,
+            Self::Read4K | Self::Read1M => size.min(client.max_read_bytes),
+            Self::Write4K | Self::Write1M => size.min(client.max_write_bytes),
+        }
+    }
+}
+
+/// How to run a workload. Start from the default.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The credential and time-outs.
+    pub client: Options,
+    /// How many connections carry load, at most 256. Default: 4.
+    pub connections: usize,
+    /// The requests in flight on each, at most 1024. Default: 16, or 2 for 1 MiB transfers.
+    pub depth: Option<usize>,
+    /// How many threads share the connections. Default: 1.
+    pub threads: usize,
+    /// How long the load runs before it is measured. Default: 1 second.
+    pub warm_up: Duration,
+    /// How long it is measured. Default: 5 seconds.
+    pub duration: Duration,
+    /// Set this, from a signal handler or another thread, to make the run clean up and fail.
+    pub stop: Arc<AtomicBool>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            client: Options::default(),
+            connections: 4,
+            depth: None,
+            threads: 1,
+            warm_up: Duration::from_secs(1),
+            duration: Duration::from_secs(5),
+            stop: Arc::default(),
+        }
+    }
+}
+
+impl Settings {
+    pub(super) fn check(&self) -> Result<()> {
+        let fault = if !(1..=MAX_CONNECTIONS).contains(&self.connections) {
+            format!("the connections are out of range; give 1 to {MAX_CONNECTIONS}")
+        } else if self.depth.is_some_and(|depth| !(1..=MAX_DEPTH).contains(&depth)) {
+            format!("the depth is out of range; give 1 to {MAX_DEPTH}")
+        } else if !(1..=self.connections).contains(&self.threads) {
+            format!("each thread needs a connection; give 1 to {} threads", self.connections)
+        } else if self.duration.is_zero() || self.duration.max(self.warm_up) > MAX_DURATION {
+            "a time is out of range; measure for more than 0 seconds and at most a week".into()
+        } else {
+            return self.check_not_stopped();
+        };
+        Err(Cause::Usage(fault).into())
+    }
+
+    pub(super) fn check_not_stopped(&self) -> Result<()> {
+        if self.stop.load(Ordering::Relaxed) { Err(Cause::Stopped.into()) } else { Ok(()) }
+    }
+}

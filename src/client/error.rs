@@ -1,0 +1,155 @@
+//! What can go wrong, with the remedy.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+use std::{fmt, io};
+
+use crate::proto::{OpCode, Status};
+use crate::rpc::Refusal;
+use crate::xdr::Malformed;
+
+/// The outcome of a call to the client.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failure. Its message gives the cause and, where there is one, the remedy.
+#[derive(Debug)]
+pub struct Error(Box<Details>);
+
+#[derive(Debug)]
+struct Details {
+    cause: Cause,
+    subject: Option<String>,
+    note: Option<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Cause {
+    #[error("{0}")]
+    Usage(String),
+    #[error("cannot resolve {0}: {1}; check the name, or give an address")]
+    Resolve(String, io::Error),
+    #[error("cannot connect to {0}: {1}; check that an NFS server listens on that port")]
+    Connect(SocketAddr, io::Error),
+    #[error("cannot take a source port below 1024: {0}; run as root, or use fewer connections")]
+    PrivilegedPort(io::Error),
+    #[error("the connection failed: {0}; check the network and the server's log")]
+    Io(io::Error),
+    #[error("the server closed the connection; check that it runs and admits this address")]
+    Closed,
+    #[error("no answer within {0:?}; check the network and the server's load")]
+    TimedOut(Duration),
+    #[error("an earlier call on this connection got no answer; connect again")]
+    Broken,
+    #[error("the server sent {0}; check that it speaks NFSv4.0 on this port")]
+    Protocol(&'static str),
+    #[error("{}", explain_refusal(.0))]
+    Refused(Refusal),
+    #[error("{}", explain_status(*.0, *.1))]
+    Status(Option<OpCode>, Status),
+    #[error("the server may have lost data that was not yet committed; write it again")]
+    WritesLost,
+    #[error("a file's {0} is not as written; check the server, and that nothing else changes it")]
+    Differs(&'static str),
+    #[error(
+        "no request was completed in the time measured ({deferred} were deferred, {short} were \
+         short); measure for longer, or check the server"
+    )]
+    NoWork { deferred: u64, short: u64 },
+    #[error("stopped before the end")]
+    Stopped,
+}
+
+impl Error {
+    /// The status, if the server ran the call and an operation failed.
+    pub fn status(&self) -> Option<Status> {
+        match self.0.cause {
+            Cause::Status(_, status) => Some(status),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn cause(&self) -> &Cause {
+        &self.0.cause
+    }
+
+    /// Names what the failure is about.
+    pub(super) fn about(mut self, subject: impl AsRef<[u8]>) -> Self {
+        self.0.subject = Some(String::from_utf8_lossy(subject.as_ref()).escape_debug().collect());
+        self
+    }
+
+    /// Adds a sentence to the message.
+    pub(super) fn note(mut self, note: impl Into<String>) -> Self {
+        self.0.note = Some(note.into());
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Details { cause, subject, note } = &*self.0;
+        if let Some(subject) = subject {
+            write!(f, "{subject}: ")?;
+        }
+        write!(f, "{cause}")?;
+        note.iter().try_for_each(|note| write!(f, ". {note}"))
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<Cause> for Error {
+    #[cold]
+    fn from(cause: Cause) -> Self {
+        Self(Box::new(Details { cause, subject: None, note: None }))
+    }
+}
+
+impl From<Malformed> for Error {
+    fn from(_: Malformed) -> Self {
+        Cause::Protocol("a malformed reply").into()
+    }
+}
+
+fn explain_refusal(refusal: &Refusal) -> String {
+    match refusal {
+        Refusal::Auth(why) => format!(
+            "the server refused the credential ({why:?}); let it accept AUTH_SYS from this address"
+        ),
+        Refusal::Program => "the service on this port is not NFS; check the port".into(),
+        Refusal::ProgramVersion(range) => {
+            format!("the server speaks NFS versions {} to {}; enable 4.0", range.low, range.high)
+        }
+        other => format!("the server did not run the call ({other:?}); check its log"),
+    }
+}
+
+fn explain_status(op: Option<OpCode>, status: Status) -> String {
+    let remedy = match status {
+        Status::NoEnt => "; check the name, and that it is exported to this address",
+        Status::Perm | Status::Access => {
+            "; check the permissions, the export's client list and whether root is squashed"
+        }
+        Status::Exist => "; choose another name, or remove what has this one",
+        Status::NotDir => "; name a directory",
+        Status::Symlink => "; symbolic links are not followed, so name what it points to",
+        Status::RoFs => "; use an export that is writable",
+        Status::NoSpc | Status::DQuot => "; free some space on the server",
+        Status::Stale | Status::FhExpired => "; look the name up again",
+        Status::Delay => "; the server stays busy, so try again later",
+        Status::Grace => "; the server has restarted, so try again after its grace period",
+        Status::Denied | Status::Locked | Status::ShareDenied => {
+            "; another owner holds a conflicting lock, so try again later"
+        }
+        Status::OpenMode => "; open the file with the access that this needs",
+        Status::WrongSec => "; this client speaks only AUTH_SYS, so export with that flavor",
+        Status::Moved => "; the file system is on another server, so connect to that one",
+        Status::MinorVersMismatch => "; enable NFSv4.0 on the server",
+        Status::Expired | Status::StaleClientId | Status::StaleStateId | Status::AdminRevoked => {
+            "; the server has dropped this client's opens and locks, so connect again"
+        }
+        _ => "",
+    };
+    let op = op.map_or("COMPOUND".into(), |op| format!("{op:?}").to_uppercase());
+    format!("{op} failed with {status}{remedy}")
+}

@@ -1,0 +1,100 @@
+//! What the load generator counts, and that it leaves nothing behind. No test here depends on a
+//! rate: a fault is met during a run that it alone ends.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::mock::*;
+use crate::client::bench::{Settings, Workload, run};
+use crate::client::error::Cause;
+use crate::client::*;
+use crate::proto::{Ace, Delegation, Op, OpCode, ReadDelegation, ReadOk, open_flag};
+
+fn settings(duration: Duration) -> Settings {
+    let warm_up = Duration::ZERO;
+    Settings { connections: 2, threads: 2, warm_up, duration, ..Settings::default() }
+}
+
+fn endless() -> Settings {
+    settings(Duration::from_secs(600))
+}
+
+fn failure(mock: &Mock, workload: Workload, settings: &Settings) -> Error {
+    let error = run(&mock.target(), workload, settings).unwrap_err();
+    assert_eq!((mock.count(OpCode::Create), mock.names_left()), (1, 0));
+    error
+}
+
+#[test]
+fn a_status_ends_the_run() {
+    let mock = Mock::start(|op| matches!(op, Op::Read(_)).then_some(Err(Status::Io)));
+    assert_eq!(failure(&mock, Workload::Read4K, &endless()).status(), Some(Status::Io));
+}
+
+#[test]
+fn a_full_disk_ends_the_preparation() {
+    let mock = Mock::start(|op| matches!(op, Op::Write(_)).then_some(Err(Status::NoSpc)));
+    assert_eq!(failure(&mock, Workload::Read1M, &endless()).status(), Some(Status::NoSpc));
+}
+
+#[test]
+fn wrong_data_ends_the_run() {
+    let zeros = || Ok(encoded(&ReadOk { eof: false, data: &[0; 4096] }));
+    let mock = Mock::start(move |op| matches!(op, Op::Read(_)).then(zeros));
+    assert!(matches!(failure(&mock, Workload::Read4K, &endless()).cause(), Cause::Differs("data")));
+}
+
+#[test]
+fn short_and_deferred_requests_are_not_work() {
+    for answer in [Ok(encoded(&ReadOk { eof: true, data: &[] })), Err(Status::Delay)] {
+        let mock = Mock::start(move |op| matches!(op, Op::Read(_)).then(|| answer.clone()));
+        let error = failure(&mock, Workload::Read4K, &settings(Duration::from_millis(200)));
+        assert!(matches!(error.cause(), Cause::NoWork { .. }), "{error}");
+    }
+}
+
+#[test]
+fn a_run_renews_its_lease_and_a_stop_closes_what_is_open() {
+    let settings = endless();
+    let (stop, mut closes) = (settings.stop.clone(), 0);
+    let mock = Mock::start(move |op| {
+        match op {
+            Op::Close(_) => closes += 1,
+            Op::Renew(_) if closes > 0 => stop.store(true, Ordering::Relaxed),
+            Op::Open(_) => {
+                let permissions = Ace { kind: 0, flags: 0, mask: 0, who: b"" };
+                let delegation = ReadDelegation { stateid: OPEN_ID, recall: false, permissions };
+                return Some(opened(open_flag::CONFIRM, Delegation::Read(delegation)));
+            }
+            _ => {}
+        }
+        None
+    });
+    assert!(matches!(failure(&mock, Workload::OpenClose, &settings).cause(), Cause::Stopped));
+    let follow_ups = [OpCode::OpenConfirm, OpCode::DelegReturn, OpCode::Close];
+    assert_eq!(follow_ups.map(|code| mock.count(code)), [mock.count(OpCode::Open); 3]);
+}
+
+#[test]
+fn what_cannot_be_removed_is_named() {
+    let mock = Mock::start(|op| matches!(op, Op::Remove(_)).then_some(Err(Status::Access)));
+    let settings = settings(Duration::from_millis(1));
+    let message = run(&mock.target(), Workload::GetAttr, &settings).unwrap_err().to_string();
+    assert!(message.contains("The directory trunkline-bench-"), "{message}");
+}
+
+#[test]
+fn settings_out_of_range_are_refused_before_any_call() {
+    let mock = Mock::start(|_| None);
+    for settings in [
+        Settings { connections: 0, ..endless() },
+        Settings { depth: Some(0), ..endless() },
+        Settings { threads: 3, ..endless() },
+        Settings { warm_up: Duration::MAX, ..endless() },
+        settings(Duration::ZERO),
+    ] {
+        let error = run(&mock.target(), Workload::GetAttr, &settings).unwrap_err();
+        assert!(matches!(error.cause(), Cause::Usage(_)), "{error}");
+    }
+    assert_eq!(mock.count(OpCode::PutRootFh), 0);
+}

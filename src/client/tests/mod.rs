@@ -1,0 +1,5 @@
+mod bench;
+mod connection;
+mod ganesha;
+mod mock;
+mod session;
