@@ -1,8 +1,19 @@
 //! A userspace NFSv4 server, and a library for building one.
+//!
+//! A [`Server`] serves an [`Export`]: a local directory, memory, or any [`backend::Backend`].
+//! The [`client`] talks to this and to other NFSv4.0 servers.
 
 pub mod backend;
+pub mod client;
+mod namespace;
+mod ops;
 mod proto;
 mod rpc;
 mod runtime;
+mod server;
+mod state;
 mod transport;
 mod xdr;
+
+pub use ipnet::IpNet;
+pub use server::{Builder, Error, Export, Server};

@@ -62,6 +62,16 @@ pub(crate) struct Bitmap(u128);
 impl Bitmap {
     pub const EMPTY: Self = Self(0);
 
+    /// Every attribute that [`Attr`] lists.
+    pub const KNOWN: Self = {
+        let (mut bits, mut number) = (0, 0);
+        while number < u128::BITS {
+            bits |= (Attr::from_wire(number).is_some() as u128) << number;
+            number += 1;
+        }
+        Self(bits)
+    };
+
     pub const fn of(attrs: &[Attr]) -> Self {
         match attrs {
             [] => Self::EMPTY,

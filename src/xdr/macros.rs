@@ -47,7 +47,7 @@ macro_rules! xdr_enum {
 
         impl $name {
             #[inline]
-            pub(crate) fn from_wire(value: u32) -> Option<Self> {
+            pub(crate) const fn from_wire(value: u32) -> Option<Self> {
                 match value {
                     $($value => Some(Self::$variant),)*
                     _ => None,

@@ -1,0 +1,193 @@
+//! Reading attributes: GETATTR, VERIFY, NVERIFY and ACCESS.
+
+use super::MAX_IO_BYTES;
+use super::context::Compound;
+use crate::backend::{Attributes, Kind, Rights, Timestamp, Usage};
+use crate::namespace::Node;
+use crate::proto::{
+    AccessOk, Attr, Bitmap, FH_PERSISTENT, Fattr, FileType, Fsid, SpecData, Status, Time, access,
+};
+use crate::runtime::Pace;
+use crate::xdr::Encoder;
+
+pub(super) const WRITE_ONLY: Bitmap = Bitmap::of(&[Attr::TimeAccessSet, Attr::TimeModifySet]);
+pub(super) const READ_ERROR: Bitmap = Bitmap::of(&[Attr::RdattrError]);
+
+/// Those that come from [`Usage`].
+const USAGE: Bitmap = {
+    use Attr::*;
+    Bitmap::of(&[FilesAvail, FilesFree, FilesTotal, SpaceAvail, SpaceFree, SpaceTotal])
+};
+
+pub(super) const SUPPORTED: Bitmap = Bitmap::KNOWN;
+
+/// A request for attributes, with all that its answer needs but the object's own.
+pub(super) struct Query {
+    pub mask: Bitmap,
+    usage: Usage,
+    lease_seconds: u32,
+}
+
+impl Query {
+    /// Attributes that are not supported are left out (RFC 7530 §16.7.4 and §5.5).
+    pub async fn prepare<'c>(
+        cx: &Compound<'c>,
+        node: &Node<'c>,
+        wanted: Bitmap,
+    ) -> Result<Self, Status> {
+        if wanted.intersects(WRITE_ONLY) {
+            return Err(Status::Inval);
+        }
+        let mut usage = Usage::default();
+        if wanted.intersects(USAGE) {
+            usage = cx.storage(node).call(Pace::Brief, |backend, cx| backend.usage(cx)).await?;
+        }
+        Ok(Self { mask: wanted & SUPPORTED, usage, lease_seconds: cx.table().lease_seconds() })
+    }
+
+    /// Encodes an `fattr4`.
+    pub fn encode(&self, out: &mut Encoder, node: &Node<'_>, attributes: &Attributes) {
+        out.put(&self.mask);
+        out.nested(|out| self.encode_values(out, node, attributes));
+    }
+
+    fn encode_values(&self, out: &mut Encoder, node: &Node<'_>, object: &Attributes) {
+        let (properties, usage) = (&node.export.properties, &self.usage);
+        for attr in self.mask.iter().flatten() {
+            match attr {
+                Attr::SupportedAttrs => out.put(&SUPPORTED),
+                Attr::Type => out.put(&file_type(object.kind)),
+                Attr::FhExpireType => out.put(&FH_PERSISTENT),
+                Attr::Change => out.put(&object.change),
+                Attr::Size => out.put(&object.size),
+                Attr::LinkSupport => out.put(&(properties.max_links > 1)),
+                Attr::SymlinkSupport
+                | Attr::UniqueHandles
+                | Attr::CanSetTime
+                | Attr::CasePreserving
+                | Attr::ChownRestricted
+                | Attr::Homogeneous
+                | Attr::NoTrunc => out.put(&true),
+                Attr::NamedAttr | Attr::CaseInsensitive => out.put(&false),
+                Attr::Fsid => out.put(&Fsid { major: node.export.identity.id.0, minor: 0 }),
+                Attr::LeaseTime => out.put(&self.lease_seconds),
+                Attr::RdattrError => out.put(&Status::Ok),
+                Attr::AclSupport => out.put(&0u32),
+                Attr::FileHandle => out.opaque(node.handle().as_bytes()),
+                Attr::FileId | Attr::MountedOnFileId => out.put(&object.file_id),
+                Attr::FilesAvail => out.put(&usage.available_files),
+                Attr::FilesFree => out.put(&usage.free_files),
+                Attr::FilesTotal => out.put(&usage.total_files),
+                Attr::MaxFileSize => out.put(&properties.max_file_bytes),
+                Attr::MaxLink => out.put(&properties.max_links),
+                Attr::MaxName => out.put(&properties.max_name_bytes),
+                Attr::MaxRead | Attr::MaxWrite => out.put(&(MAX_IO_BYTES as u64)),
+                Attr::Mode => out.put(&object.mode),
+                Attr::NumLinks => out.put(&object.links),
+                // §5.9: under AUTH_SYS an owner is a number, with no domain to match.
+                Attr::Owner => out.opaque(itoa::Buffer::new().format(object.uid).as_bytes()),
+                Attr::OwnerGroup => out.opaque(itoa::Buffer::new().format(object.gid).as_bytes()),
+                Attr::RawDev => {
+                    out.put(&SpecData { major: object.device.major, minor: object.device.minor })
+                }
+                Attr::SpaceAvail => out.put(&usage.available_bytes),
+                Attr::SpaceFree => out.put(&usage.free_bytes),
+                Attr::SpaceTotal => out.put(&usage.total_bytes),
+                Attr::SpaceUsed => out.put(&object.used_bytes),
+                Attr::TimeAccess => out.put(&time(object.accessed)),
+                Attr::TimeDelta => {
+                    let step = std::time::Duration::from_nanos(properties.time_step_nanos.into());
+                    out.put(&Time { seconds: step.as_secs() as i64, nanos: step.subsec_nanos() });
+                }
+                Attr::TimeMetadata => out.put(&time(object.changed)),
+                Attr::TimeModify => out.put(&time(object.modified)),
+                Attr::TimeAccessSet | Attr::TimeModifySet => {
+                    unreachable!("`prepare` refuses these")
+                }
+            }
+        }
+    }
+}
+
+fn time(Timestamp { seconds, nanos }: Timestamp) -> Time {
+    Time { seconds, nanos }
+}
+
+fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::Regular,
+        Kind::Directory => FileType::Directory,
+        Kind::BlockDevice => FileType::Block,
+        Kind::CharDevice => FileType::Character,
+        Kind::Symlink => FileType::Link,
+        Kind::Socket => FileType::Socket,
+        Kind::Fifo => FileType::Fifo,
+    }
+}
+
+/// RFC 7530 §16.7.
+pub(super) async fn get(cx: &mut Compound<'_>, wanted: Bitmap) -> Result<(), Status> {
+    let node = cx.current()?;
+    let query = Query::prepare(cx, &node, wanted).await?;
+    let attributes = cx.storage(&node).attributes(&node.id).await?;
+    query.encode(&mut cx.reply.head, &node, &attributes);
+    Ok(())
+}
+
+/// RFC 7530 §16.35.
+pub(super) async fn verify_same(cx: &Compound<'_>, claimed: Fattr<'_>) -> Result<(), Status> {
+    if matches(cx, claimed).await? { Ok(()) } else { Err(Status::NotSame) }
+}
+
+/// RFC 7530 §16.15.
+pub(super) async fn verify_different(cx: &Compound<'_>, claimed: Fattr<'_>) -> Result<(), Status> {
+    if matches(cx, claimed).await? { Err(Status::Same) } else { Ok(()) }
+}
+
+async fn matches(cx: &Compound<'_>, claimed: Fattr<'_>) -> Result<bool, Status> {
+    let node = cx.current()?;
+    if !(claimed.mask - SUPPORTED).is_empty() {
+        return Err(Status::AttrNotSupp);
+    }
+    if claimed.mask.intersects(READ_ERROR) {
+        return Err(Status::Inval);
+    }
+    let query = Query::prepare(cx, &node, claimed.mask).await?;
+    let mut actual = Encoder::default();
+    query.encode_values(&mut actual, &node, &cx.storage(&node).attributes(&node.id).await?);
+    Ok(actual.as_bytes() == claimed.values)
+}
+
+/// RFC 7530 §16.1.
+pub(super) async fn access(cx: &Compound<'_>, wanted: u32) -> Result<AccessOk, Status> {
+    const CHANGE_ENTRIES: Rights = Rights::WRITE.union(Rights::EXECUTE);
+    let node = cx.current()?;
+    let meanings = match node.kind {
+        Kind::Directory => [
+            (access::READ, Rights::READ),
+            (access::LOOKUP, Rights::EXECUTE),
+            (access::MODIFY | access::EXTEND | access::DELETE, CHANGE_ENTRIES),
+        ],
+        _ => [
+            (access::READ, Rights::READ),
+            (access::EXECUTE, Rights::EXECUTE),
+            (access::MODIFY | access::EXTEND, Rights::WRITE),
+        ],
+    };
+    let asked = meanings
+        .into_iter()
+        .map(|(bits, needs)| (bits & wanted, needs))
+        .filter(|(bits, _)| *bits != 0);
+    let mut rights =
+        cx.storage(&node).access(&node.id, asked.clone().map(|(_, needs)| needs).collect()).await?;
+    // Writing to a device or a pipe happens on the client, and changes nothing here.
+    if node.export.rules.read_only
+        && matches!(node.kind, Kind::File | Kind::Directory | Kind::Symlink)
+    {
+        rights -= Rights::WRITE;
+    }
+    Ok(AccessOk {
+        supported: asked.clone().map(|(bits, _)| bits).sum(),
+        granted: asked.filter(|(_, needs)| rights.contains(*needs)).map(|(bits, _)| bits).sum(),
+    })
+}

@@ -1,0 +1,88 @@
+//! The COMPOUND procedure (RFC 7530 §15.2).
+
+use super::context::Compound;
+use super::{attributes, clients, handles, io, lock, names, open, read_dir, set_attributes};
+use crate::proto::{Bitmap, CompoundHeader, CompoundReplyHeader, Op, OpCode, Status};
+use crate::xdr::{Decoder, Xdr};
+
+/// The operation after this many gets NFS4ERR_RESOURCE.
+pub(super) const MAX_OPERATIONS: u32 = 128;
+
+impl<'c> Compound<'c> {
+    pub async fn run(&mut self, header: CompoundHeader<'_>, mut input: Decoder<'c>) {
+        let status_at = self.reply.head.len();
+        self.put(&CompoundReplyHeader { status: Status::Ok, tag: header.tag, count: 0 });
+        let count_at = self.reply.head.len() - 4;
+        let mut status =
+            if header.minor_version == 0 { Status::Ok } else { Status::MinorVersMismatch };
+        let mut done = 0;
+        while status == Status::Ok && done < header.count {
+            let from = input.rest();
+            let code = OpCode::next(&mut input);
+            let op = code.and_then(|code| Op::decode(code, &mut input));
+            self.op_bytes = &from[..from.len() - input.rest().len()];
+            self.put(&code.unwrap_or(OpCode::Illegal));
+            let op_status_at = self.reply.head.placeholder();
+            let outcome = match &op {
+                Ok(_) if done == MAX_OPERATIONS || self.room_bytes() == 0 => Err(Status::Resource),
+                Ok(op) => self.dispatch(op).await,
+                Err(_) => Err(Status::BadXdr),
+            };
+            if let Err(error) = outcome {
+                status = error;
+                self.reply.head.patch(op_status_at, status as u32);
+                // SETATTR's result has a bitmap whatever the status.
+                if code == Ok(OpCode::SetAttr) && self.reply.head.len() == op_status_at + 4 {
+                    self.put(&Bitmap::EMPTY);
+                }
+            }
+            done += 1;
+        }
+        self.reply.head.patch(status_at, status as u32);
+        self.reply.head.patch(count_at, done);
+    }
+
+    async fn dispatch(&mut self, op: &Op<'_>) -> Result<(), Status> {
+        match op {
+            Op::Access(wanted) => attributes::access(self, *wanted).await.map(|ok| self.put(&ok)),
+            Op::Close(args) => open::close(self, args).await,
+            Op::Commit(args) => io::commit(self, args).await.map(|ok| self.put(&ok)),
+            Op::Create(args) => names::create(self, args).await.map(|ok| self.put(&ok)),
+            Op::GetAttr(wanted) => attributes::get(self, *wanted).await,
+            Op::GetFh => {
+                self.current().map(|node| node.handle().as_bytes().encode(&mut self.reply.head))
+            }
+            Op::Link(name) => names::link(self, name).await.map(|ok| self.put(&ok)),
+            Op::Lock(args) => lock::lock(self, args).await,
+            Op::LockTest(args) => lock::test(self, args),
+            Op::Unlock(args) => lock::unlock(self, args).await,
+            Op::Lookup(name) => handles::lookup(self, name).await,
+            Op::LookupParent => handles::lookup_parent(self).await,
+            Op::NVerify(claimed) => attributes::verify_different(self, *claimed).await,
+            Op::Open(args) => open::open(self, args).await,
+            Op::OpenConfirm(args) => open::confirm(self, args).await,
+            Op::OpenDowngrade(args) => open::downgrade(self, args).await,
+            Op::PutFh(handle) => handles::put(self, handle.0),
+            // §16.21.4: the public filehandle may be the root's.
+            Op::PutPubFh | Op::PutRootFh => handles::put_root(self),
+            Op::Read(args) => io::read(self, args).await,
+            Op::ReadDir(args) => read_dir::read_dir(self, args).await,
+            Op::ReadLink => handles::read_link(self).await.map(|text| self.put(&text.as_slice())),
+            Op::Remove(name) => names::remove(self, name).await.map(|ok| self.put(&ok)),
+            Op::Rename(args) => names::rename(self, args).await.map(|ok| self.put(&ok)),
+            Op::Renew(client) => self.table().renew(self.actor(), *client),
+            Op::RestoreFh => handles::restore(self),
+            Op::SaveFh => handles::save(self),
+            Op::SecInfo(name) => handles::security_info(self, name).await,
+            Op::SetAttr(args) => set_attributes::set(self, args).await,
+            Op::SetClientId(args) => clients::set_client_id(self, args).map(|ok| self.put(&ok)),
+            Op::SetClientIdConfirm(ticket) => self.table().confirm_client(self.actor(), *ticket),
+            Op::Verify(claimed) => attributes::verify_same(self, *claimed).await,
+            Op::Write(args) => io::write(self, args).await.map(|ok| self.put(&ok)),
+            Op::ReleaseLockOwner(owner) => self.table().release_lock_owner(*owner, self.now).await,
+            // There are no delegations (§13.1.1.5) and no named attributes (§16.17.5).
+            Op::DelegPurge(_) | Op::DelegReturn(_) | Op::OpenAttr(_) => Err(Status::NotSupp),
+            Op::Illegal => Err(Status::OpIllegal),
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! READ, WRITE and COMMIT.
+
+use super::MAX_IO_BYTES;
+use super::context::Compound;
+use super::storage::perm_as_access;
+use crate::backend::{Durability, Rights};
+use crate::namespace::Node;
+use crate::proto::{
+    CommitArgs, ReadArgs, Stability, StateId, Status, Verifier, WriteArgs, WriteOk,
+};
+use crate::runtime::Pace;
+use crate::state::{Access, Grant};
+
+/// Larger writes are worth a helper thread each.
+const BRIEF_WRITE_BYTES: usize = 64 << 10;
+
+/// Checks the stateid, and the caller's permission unless the open did (RFC 7530 §16.16.6).
+pub(super) async fn authorize<'c>(
+    cx: &Compound<'c>,
+    file: &Node<'c>,
+    stateid: StateId,
+    access: Access,
+) -> Result<(), Status> {
+    let storage = cx.storage(file);
+    let uid = storage.uid();
+    let grant = cx.table().check_io(file.file_ref(), stateid, access, uid, cx.now)?;
+    if grant == Grant::Opener {
+        return Ok(());
+    }
+    let needed = if access == Access::Read { Rights::READ } else { Rights::WRITE };
+    match storage.require(&file.id, needed).await {
+        // The owner could change the mode anyway, and may have made the file with this one.
+        Err(Status::Access)
+            if grant == Grant::Open && storage.attributes(&file.id).await?.uid == uid =>
+        {
+            Ok(())
+        }
+        checked => checked,
+    }
+}
+
+/// RFC 7530 §16.23.
+pub(super) async fn read(cx: &mut Compound<'_>, args: &ReadArgs) -> Result<(), Status> {
+    let file = cx.current_file()?;
+    authorize(cx, &file, args.stateid, Access::Read).await?;
+    let count = (args.count as usize).min(MAX_IO_BYTES).min(cx.room_bytes());
+    let mut data = cx.buffers().take(count);
+    let space = &mut *data;
+    let read = cx
+        .storage(&file)
+        .call(Pace::Long, |backend, cx| backend.read(cx, &file.id, args.offset, space));
+    let outcome = read.await.map_err(perm_as_access)?;
+    data.resize(outcome.len.min(count));
+    // A queued reply is counted by its length, so it must not hold on to far more than that.
+    if data.len() < count / 4 {
+        data = cx.buffers().copy_of(&data);
+    }
+    cx.put(&outcome.at_end);
+    cx.reply.put_payload(data);
+    Ok(())
+}
+
+/// RFC 7530 §16.36.
+pub(super) async fn write(cx: &Compound<'_>, args: &WriteArgs<'_>) -> Result<WriteOk, Status> {
+    let file = cx.current_file()?;
+    file.export.check_writable()?;
+    authorize(cx, &file, args.stateid, Access::Write).await?;
+    // Taken first, so that a loss of this data changes it afterwards.
+    let verifier = file.export.write_verifier();
+    if args.data.is_empty() {
+        return Ok(WriteOk { count: 0, committed: args.stability, verifier });
+    }
+    if args.offset.saturating_add(args.data.len() as u64) > file.export.properties.max_file_bytes {
+        return Err(Status::FBig);
+    }
+    let storage = cx.storage(&file);
+    let pace = if args.data.len() <= BRIEF_WRITE_BYTES { Pace::Brief } else { Pace::Long };
+    let written =
+        storage.call(pace, |backend, cx| backend.write(cx, &file.id, args.offset, args.data));
+    let count = written.await.map_err(perm_as_access)? as u32;
+    if args.stability != Stability::Unstable {
+        let durability =
+            if args.stability == Stability::DataSync { Durability::Data } else { Durability::Full };
+        storage.sync(&file.id, durability).await?;
+        // Another sync may have been given the error for this data. The client writes it again.
+        if file.export.write_verifier() != verifier {
+            return Err(Status::Delay);
+        }
+    }
+    Ok(WriteOk { count, committed: args.stability, verifier })
+}
+
+/// RFC 7530 §16.3. It saves the whole file, whatever the range.
+pub(super) async fn commit(cx: &Compound<'_>, args: &CommitArgs) -> Result<Verifier, Status> {
+    let file = cx.current_file()?;
+    args.offset.checked_add(args.count.into()).ok_or(Status::Inval)?;
+    cx.storage(&file).sync(&file.id, Durability::Full).await?;
+    Ok(file.export.write_verifier())
+}

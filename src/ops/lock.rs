@@ -1,0 +1,105 @@
+//! LOCK, LOCKT and LOCKU. Locks are advisory.
+
+use super::context::Compound;
+use super::sequence::{in_sequence, request};
+use crate::proto::{LockArgs, LockTestArgs, Locker, NewLocker, StateId, Status, UnlockArgs};
+use crate::state::{LockError, LockRequest, OwnerKind, Range, Turn};
+
+/// RFC 7530 §16.10.
+pub(super) async fn lock(cx: &mut Compound<'_>, args: &LockArgs<'_>) -> Result<(), Status> {
+    let (table, file) = (cx.table(), cx.current()?);
+    let locker = match &args.locker {
+        Locker::New(locker) => return first_lock(cx, args, locker).await,
+        Locker::Existing(locker) => locker,
+    };
+    let (lock_state, mut claim) =
+        table.claim_holding(locker.stateid, OwnerKind::Lock, cx.now).await?;
+    in_sequence(cx, &mut claim, request(cx, locker.seqid), async |cx, claim| {
+        lock_state.check(file.file_ref(), locker.stateid)?;
+        let locked = table.lock(claim, &lock_state, wanted(args)?, cx.now);
+        put_outcome(cx, locked)
+    })
+    .await
+}
+
+/// A lock-owner's first LOCK under an open. It takes a seqid of each of the two owners.
+async fn first_lock(
+    cx: &mut Compound<'_>,
+    args: &LockArgs<'_>,
+    locker: &NewLocker<'_>,
+) -> Result<(), Status> {
+    let (table, file) = (cx.table(), cx.current()?);
+    // A clientid from before a restart is reported ahead of the stateid that goes with it.
+    table.check_client(locker.owner.client, cx.now)?;
+    let (open, mut claim) =
+        table.claim_holding(locker.open_stateid, OwnerKind::Open, cx.now).await?;
+    in_sequence(cx, &mut claim, request(cx, locker.open_seqid), async |cx, open_claim| {
+        if !open_claim.gate().is_confirmed() {
+            return Err(Status::BadStateId);
+        }
+        let mut claim = table.claim_owner(OwnerKind::Lock, locker.owner, cx.now).await?;
+        let request = request(cx, locker.lock_seqid);
+        // §9.1.10: one that holds nothing might have been forgotten, so it may start anywhere.
+        if !table.has_holdings(&mut claim) {
+            claim.sequence = Default::default();
+        }
+        if claim.sequence.turn(request) != Turn::Next {
+            return Err(Status::BadSeqid);
+        }
+        in_sequence(cx, &mut claim, request, async |cx, claim| {
+            open.check(file.file_ref(), locker.open_stateid)?;
+            let locked = table.first_lock(cx.actor(), claim, &open, wanted(args)?);
+            put_outcome(cx, locked)
+        })
+        .await
+    })
+    .await
+}
+
+fn wanted(args: &LockArgs<'_>) -> Result<LockRequest, Status> {
+    let range = Range::new(args.offset, args.length)?;
+    // No state outlives the server, so there is no grace period to reclaim it in.
+    if args.reclaim {
+        Err(Status::NoGrace)
+    } else {
+        Ok(LockRequest { range, mode: args.lock_type.into() })
+    }
+}
+
+fn put_outcome(cx: &mut Compound<'_>, locked: Result<StateId, LockError>) -> Result<(), Status> {
+    locked.map(|stateid| cx.put(&stateid)).map_err(|error| refuse(cx, error))
+}
+
+fn refuse(cx: &mut Compound<'_>, error: LockError) -> Status {
+    match error {
+        LockError::Failed(status) => status,
+        LockError::Denied(conflict) => {
+            cx.put(&conflict.denial());
+            Status::Denied
+        }
+    }
+}
+
+/// RFC 7530 §16.11.
+pub(super) fn test(cx: &mut Compound<'_>, args: &LockTestArgs<'_>) -> Result<(), Status> {
+    let file = cx.current_file()?;
+    let request =
+        LockRequest { range: Range::new(args.offset, args.length)?, mode: args.lock_type.into() };
+    cx.table()
+        .test_lock(file.file_ref(), args.owner, request, cx.now)
+        .map_err(|error| refuse(cx, error))
+}
+
+/// RFC 7530 §16.12.
+pub(super) async fn unlock(cx: &mut Compound<'_>, args: &UnlockArgs) -> Result<(), Status> {
+    let (table, file) = (cx.table(), cx.current()?);
+    let (lock_state, mut claim) =
+        table.claim_holding(args.stateid, OwnerKind::Lock, cx.now).await?;
+    in_sequence(cx, &mut claim, request(cx, args.seqid), async |cx, claim| {
+        lock_state.check(file.file_ref(), args.stateid)?;
+        table
+            .unlock(claim, &lock_state, Range::new(args.offset, args.length)?)
+            .map(|stateid| cx.put(&stateid))
+    })
+    .await
+}

@@ -1,0 +1,170 @@
+//! Finds or creates the file that an OPEN names (RFC 7530 §16.16.5 and §16.16.6).
+
+use crate::backend::{Changes, Kind, NewObject, Object, SetTime, Timestamp};
+use crate::namespace::Node;
+use crate::ops::context::check_name;
+use crate::ops::set_attributes::NewAttributes;
+use crate::ops::storage::{Storage, change_info};
+use crate::proto::{Attr, Bitmap, ChangeInfo, CreateHow, Status, Verifier};
+use crate::runtime::Pace;
+
+/// How often a name may come and go under one OPEN before the client is told to try again.
+const ATTEMPTS: usize = 4;
+/// The attributes that hold an exclusive create's verifier until the client sets them.
+const VERIFIER_ATTRIBUTES: Bitmap = Bitmap::of(&[Attr::TimeAccess, Attr::TimeModify]);
+
+pub(super) struct Target<'c> {
+    pub file: Node<'c>,
+    pub dir_change: ChangeInfo,
+    pub attributes_set: Bitmap,
+    pub created: bool,
+    /// It is to be emptied once the open is granted.
+    pub truncate: bool,
+}
+
+pub(super) async fn find<'c>(
+    storage: Storage<'c>,
+    dir: &Node<'c>,
+    name: &[u8],
+    how: Option<CreateHow<'_>>,
+) -> Result<Target<'c>, Status> {
+    check_name(dir, name)?;
+    match how {
+        None => existing(storage, dir, name).await,
+        Some(how) => Box::pin(find_or_create(storage, dir, name, how)).await,
+    }
+}
+
+async fn find_or_create<'c>(
+    storage: Storage<'c>,
+    dir: &Node<'c>,
+    name: &[u8],
+    how: CreateHow<'_>,
+) -> Result<Target<'c>, Status> {
+    let initial = match how {
+        CreateHow::Unchecked(fattr) | CreateHow::Guarded(fattr) => NewAttributes::parse(fattr)?,
+        CreateHow::Exclusive(verifier) => stamped(verifier),
+    };
+    let unchecked = matches!(how, CreateHow::Unchecked(_));
+    for _ in 0..ATTEMPTS {
+        match existing(storage, dir, name).await {
+            Err(Status::NoEnt) => {}
+            Ok(found) if unchecked && initial.size == Some(0) => {
+                return Ok(Target {
+                    truncate: true,
+                    attributes_set: Bitmap::of(&[Attr::Size]),
+                    ..found
+                });
+            }
+            Ok(found) if matches!(how, CreateHow::Exclusive(_)) => {
+                return same_create(storage, dir, found, &initial).await;
+            }
+            Ok(_) | Err(Status::IsDir | Status::Symlink) if !unchecked => {
+                return Err(Status::Exist);
+            }
+            found => return found,
+        }
+        match create(storage, dir, name, &initial).await {
+            Err(Status::Exist) => {}
+            created => return created,
+        }
+    }
+    Err(Status::Delay)
+}
+
+async fn existing<'c>(
+    storage: Storage<'c>,
+    dir: &Node<'c>,
+    name: &[u8],
+) -> Result<Target<'c>, Status> {
+    // Read first, so that the client does not take the entry to be newer than it is.
+    let change = storage.attributes(&dir.id).await?.change;
+    let file = dir.beside(storage.lookup(&dir.id, name).await?);
+    match file.kind {
+        Kind::File => Ok(Target {
+            file,
+            dir_change: ChangeInfo { atomic: true, before: change, after: change },
+            attributes_set: Bitmap::EMPTY,
+            created: false,
+            truncate: false,
+        }),
+        Kind::Directory => Err(Status::IsDir),
+        _ => Err(Status::Symlink),
+    }
+}
+
+async fn create<'c>(
+    storage: Storage<'c>,
+    dir: &Node<'c>,
+    name: &[u8],
+    initial: &NewAttributes,
+) -> Result<Target<'c>, Status> {
+    dir.export.check_writable()?;
+    if initial.size > Some(dir.export.properties.max_file_bytes) {
+        return Err(Status::FBig);
+    }
+    let created = storage
+        .call(Pace::Brief, |backend, cx| {
+            backend.create(cx, &dir.id, name, NewObject::File, &initial.changes)
+        })
+        .await?;
+    if let Some(size @ 1..) = initial.size {
+        storage.set_size(&created.id, size).await?;
+        // That has moved the time, and may have cleared set-id bits.
+        let again = Changes { uid: None, gid: None, ..initial.changes };
+        storage
+            .call(Pace::Brief, |backend, cx| backend.set_attributes(cx, &created.id, &again))
+            .await?;
+    }
+    storage.settle(&created.id).await?;
+    storage.settle(&dir.id).await?;
+    Ok(Target {
+        file: dir.beside(Object { id: created.id, kind: Kind::File }),
+        dir_change: change_info(created.dir),
+        attributes_set: initial.mask,
+        created: true,
+        truncate: false,
+    })
+}
+
+/// Half of the verifier goes into each time. Seconds stay below 2^31, which all file systems can
+/// store, and the last bit goes into the fraction.
+fn stamped(verifier: Verifier) -> NewAttributes {
+    let time = |half: u32| {
+        Some(SetTime::To(Timestamp {
+            seconds: (half >> 1).into(),
+            nanos: (half & 1) * 500_000_000,
+        }))
+    };
+    let verifier = u64::from_be_bytes(verifier);
+    let changes = Changes {
+        accessed: time(verifier as u32),
+        modified: time((verifier >> 32) as u32),
+        ..Changes::default()
+    };
+    NewAttributes { mask: VERIFIER_ATTRIBUTES, size: None, changes }
+}
+
+/// Accepts a file that an exclusive create with the same verifier has made.
+async fn same_create<'c>(
+    storage: Storage<'c>,
+    dir: &Node<'c>,
+    found: Target<'c>,
+    stamp: &NewAttributes,
+) -> Result<Target<'c>, Status> {
+    let attributes = storage.attributes(&found.file.id).await?;
+    let step = dir.export.properties.time_step_nanos.max(1);
+    let same = |stored: Timestamp, stamp| match stamp {
+        Some(SetTime::To(time)) => stored == Timestamp { nanos: time.nanos / step * step, ..time },
+        _ => false,
+    };
+    if !(same(attributes.accessed, stamp.changes.accessed)
+        && same(attributes.modified, stamp.changes.modified))
+    {
+        return Err(Status::Exist);
+    }
+    // The first try may have ended before its sync.
+    storage.settle(&found.file.id).await?;
+    storage.settle(&dir.id).await?;
+    Ok(Target { attributes_set: stamp.mask, ..found })
+}

@@ -1,0 +1,103 @@
+//! From an RPC call to a procedure, by way of the duplicate-request cache.
+
+use std::net::IpAddr;
+
+use super::Nfs;
+use super::compound::MAX_OPERATIONS;
+use super::context::Compound;
+use crate::proto::{CompoundHeader, Op, OpCode, PROC_COMPOUND, PROC_NULL, PROGRAM, VERSION};
+use crate::rpc::{Call, CallError, Credential, Refusal, Reply, VersionRange};
+use crate::runtime::Buffer;
+use crate::state::{CacheLane, CachedReply, Millis};
+use crate::xdr::{Decoder, Malformed, Message};
+
+impl Nfs {
+    /// Writes the reply to `request` into the empty `reply`. Fails if it is no call at all.
+    pub async fn answer(
+        &self,
+        peer: IpAddr,
+        now: Millis,
+        request: &[u8],
+        reply: &mut Message<Buffer>,
+    ) -> Result<(), Malformed> {
+        let mut input = Decoder::new(request);
+        let (xid, outcome) = match &Call::decode(&mut input) {
+            Ok(call) => (call.xid, self.run(peer, now, call, input, reply).await),
+            Err(CallError::Refused { xid, refusal }) => (*xid, Err(*refusal)),
+            Err(CallError::NotACall) => return Err(Malformed),
+        };
+        if outcome.is_err() {
+            reply.truncate(0);
+            reply.head.put(&Reply { xid, outcome });
+        }
+        Ok(())
+    }
+
+    async fn run(
+        &self,
+        peer: IpAddr,
+        now: Millis,
+        call: &Call,
+        mut input: Decoder<'_>,
+        reply: &mut Message<Buffer>,
+    ) -> Result<(), Refusal> {
+        reply.head.put(&Reply { xid: call.xid, outcome: Ok(()) });
+        match (call.program, call.version, call.procedure) {
+            (PROGRAM, VERSION, PROC_COMPOUND) => {}
+            (PROGRAM, VERSION, PROC_NULL) => return Ok(()),
+            (PROGRAM, VERSION, _) => return Err(Refusal::Procedure),
+            (PROGRAM, _, _) => return Err(Refusal::ProgramVersion(VersionRange::only(VERSION))),
+            _ => return Err(Refusal::Program),
+        }
+        let (arguments, results_at) = (input.rest(), reply.len());
+        let header: CompoundHeader<'_> = input.get().map_err(|_| Refusal::GarbageArguments)?;
+        let mut first_run = None;
+        if let Some(lane) = cache_lane(header, input.clone()) {
+            let caller = match call.credential {
+                Credential::None => u64::MAX,
+                Credential::Sys(ids) => u64::from(ids.uid) << 32 | u64::from(ids.gid),
+            };
+            let cache = &self.shared.replies;
+            let claim = cache.claim(cache.key(peer, call.xid, caller, arguments), now).await;
+            match claim.reply() {
+                CachedReply::None => first_run = Some((claim, lane)),
+                CachedReply::Lost => return Err(Refusal::SystemError),
+                CachedReply::Kept(results) => {
+                    reply.head.raw(results);
+                    return Ok(());
+                }
+            }
+        }
+        Compound::new(self, &call.credential, now, reply).run(header, input).await;
+        if let Some((claim, lane)) = first_run {
+            let copy = || {
+                let mut results = reply.to_vec();
+                results.drain(..results_at);
+                results
+            };
+            claim.store(&mut self.reply_log.borrow_mut(), lane, reply.len(), copy);
+        }
+        Ok(())
+    }
+}
+
+/// `None` for a COMPOUND that may run again. Operations with an owner's seqid count as such, since
+/// the owner stores their reply. A WRITE does not: run late, it could undo a newer one.
+fn cache_lane(header: CompoundHeader<'_>, mut input: Decoder<'_>) -> Option<CacheLane> {
+    let count = if header.minor_version == 0 { header.count.min(MAX_OPERATIONS) } else { 0 };
+    (0..count)
+        .map_while(|_| Op::decode(OpCode::next(&mut input).ok()?, &mut input).ok())
+        .filter_map(|op| match op {
+            Op::Write(_) => Some(CacheLane::Writes),
+            Op::Create(_)
+            | Op::Link(_)
+            | Op::Remove(_)
+            | Op::Rename(_)
+            | Op::SetAttr(_)
+            | Op::SetClientId(_)
+            | Op::SetClientIdConfirm(_)
+            | Op::ReleaseLockOwner(_) => Some(CacheLane::Others),
+            _ => None,
+        })
+        .max()
+}

@@ -1,0 +1,44 @@
+//! NFSv4.0's front end to opens and locks: an owner's seqid and stored reply (RFC 7530 §9.1.7).
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::context::Compound;
+use crate::proto::Status;
+use crate::state::{OwnerClaim, Request, StoredReply, Turn};
+
+/// The running operation, as far as it takes to know it again.
+pub(super) fn request(cx: &Compound<'_>, seqid: u32) -> Request {
+    let object = cx.current.as_ref().map_or(0, |node| xxh3_64(node.id.as_bytes()));
+    Request { seqid, digest: xxh3_64_with_seed(cx.op_bytes, object) }
+}
+
+/// Runs `operation` if it is the owner's next, and stores what it writes to the reply. If it is the
+/// last one again, it gets the stored reply.
+pub(super) async fn in_sequence<'c>(
+    cx: &mut Compound<'c>,
+    claim: &mut OwnerClaim,
+    request: Request,
+    operation: impl AsyncFnOnce(&mut Compound<'c>, &mut OwnerClaim) -> Result<(), Status>,
+) -> Result<(), Status> {
+    match claim.sequence.turn(request) {
+        Turn::Next => {}
+        Turn::OutOfOrder => return Err(Status::BadSeqid),
+        Turn::Replay(StoredReply { status, body, handle }) => {
+            if !handle.is_empty() {
+                cx.current = Some(cx.namespace().resolve(handle)?);
+            }
+            cx.reply.head.raw(body);
+            return if status == Status::Ok { Ok(()) } else { Err(status) };
+        }
+    }
+    let (start, before) = (cx.reply.head.len(), cx.current()?.id);
+    let outcome = operation(cx, claim).await;
+    let handle = cx.current.as_ref().filter(|node| node.id != before).map(|node| node.handle());
+    let reply = StoredReply {
+        status: outcome.err().unwrap_or(Status::Ok),
+        body: &cx.reply.head.as_bytes()[start..],
+        handle: handle.as_ref().map_or(&[], |handle| handle.as_bytes()),
+    };
+    claim.sequence.record(request, reply);
+    outcome
+}

@@ -1,0 +1,102 @@
+//! Setting attributes: SETATTR, and the initial ones of CREATE and OPEN.
+
+use super::attributes::{SUPPORTED, WRITE_ONLY};
+use super::context::Compound;
+use super::io::authorize;
+use crate::backend::{self, Changes, Timestamp};
+use crate::namespace::Rules;
+use crate::proto::{Attr, AttrValues, Bitmap, Fattr, SetAttrArgs, SetTime, Status, Time};
+use crate::runtime::Pace;
+use crate::state::Access;
+
+const SETTABLE: Bitmap =
+    Bitmap::of(&[Attr::Size, Attr::Mode, Attr::Owner, Attr::OwnerGroup]).union(WRITE_ONLY);
+const MODE_BITS: u32 = 0o7777;
+const NANOS_PER_SECOND: u32 = 1_000_000_000;
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct NewAttributes {
+    pub mask: Bitmap,
+    pub size: Option<u64>,
+    pub changes: Changes,
+}
+
+impl NewAttributes {
+    /// RFC 7530 §5.5, §6.2.2 and §16.32.5.
+    pub fn parse(fattr: Fattr<'_>) -> Result<Self, Status> {
+        if !(fattr.mask - SUPPORTED).is_empty() {
+            return Err(Status::AttrNotSupp);
+        }
+        if !(fattr.mask - SETTABLE).is_empty() {
+            return Err(Status::Inval);
+        }
+        let values = AttrValues::parse(fattr)?;
+        if values.mode.is_some_and(|mode| mode & !MODE_BITS != 0) {
+            return Err(Status::Inval);
+        }
+        let changes = Changes {
+            mode: values.mode,
+            uid: values.owner.map(parse_id).transpose()?,
+            gid: values.owner_group.map(parse_id).transpose()?,
+            accessed: values.time_access_set.map(parse_time).transpose()?,
+            modified: values.time_modify_set.map(parse_time).transpose()?,
+        };
+        Ok(Self { mask: fattr.mask, size: values.size, changes })
+    }
+}
+
+/// RFC 7530 §5.9: a decimal number with no leading zeros, or `nobody`.
+fn parse_id(text: &[u8]) -> Result<u32, Status> {
+    match text {
+        [] => Err(Status::Inval),
+        b"nobody" => Ok(Rules::ANONYMOUS_ID),
+        b"0" | [b'1'..=b'9', ..] => {
+            let id = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+            id.filter(|&id| id != u32::MAX).ok_or(Status::BadOwner)
+        }
+        _ => Err(Status::BadOwner),
+    }
+}
+
+fn parse_time(time: SetTime) -> Result<backend::SetTime, Status> {
+    match time {
+        SetTime::ServerTime => Ok(backend::SetTime::Now),
+        SetTime::ClientTime(Time { nanos: NANOS_PER_SECOND.., .. }) => Err(Status::Inval),
+        SetTime::ClientTime(Time { seconds, nanos }) => {
+            Ok(backend::SetTime::To(Timestamp { seconds, nanos }))
+        }
+    }
+}
+
+/// RFC 7530 §16.32.
+pub(super) async fn set(cx: &mut Compound<'_>, args: &SetAttrArgs<'_>) -> Result<(), Status> {
+    let mut done = Bitmap::EMPTY;
+    let outcome = apply(cx, args, &mut done).await;
+    cx.put(&done);
+    outcome
+}
+
+async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> Result<(), Status> {
+    let node = cx.current()?;
+    let NewAttributes { mask, size, mut changes } = NewAttributes::parse(args.attributes)?;
+    node.export.check_writable()?;
+    let storage = cx.storage(&node);
+    if let Some(size) = size {
+        authorize(cx, &cx.current_file()?, args.stateid, Access::Write).await?;
+        storage.set_size(&node.id, size).await?;
+        done.insert(Attr::Size);
+        // That has set the time too, with the open's right and not the mode's.
+        changes.modified.take_if(|time| *time == backend::SetTime::Now);
+    } else {
+        cx.table().check_stateid(node.file_ref(), args.stateid, cx.now)?;
+    }
+    if changes != Changes::default() {
+        storage
+            .call(Pace::Brief, |backend, cx| backend.set_attributes(cx, &node.id, &changes))
+            .await?;
+    }
+    // §16.32.5: a full mask goes with success alone.
+    storage.settle(&node.id).await.inspect_err(|_| *done = Bitmap::EMPTY)?;
+    *done = mask;
+    Ok(())
+}

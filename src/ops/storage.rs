@@ -1,0 +1,136 @@
+//! Calls into a back end: on the core where it can answer at once, else on a helper thread.
+
+use crate::backend::{
+    self, Attributes, Backend, Caller, Context, DirChange, Durability, Error, Object, ObjectId,
+    Rights,
+};
+use crate::namespace::Export;
+use crate::proto::{ChangeInfo, Status};
+use crate::rpc::Credential;
+use crate::runtime::{Core, Pace};
+
+#[derive(Clone, Copy)]
+pub(super) struct Storage<'c> {
+    core: &'c Core,
+    export: &'c Export,
+    credential: &'c Credential,
+}
+
+impl<'c> Storage<'c> {
+    pub fn new(core: &'c Core, export: &'c Export, credential: &'c Credential) -> Self {
+        Self { core, export, credential }
+    }
+
+    /// The user that the caller acts as.
+    pub fn uid(self) -> u32 {
+        self.export.rules.ids_of(self.credential).uid
+    }
+
+    /// `call` runs twice if it would block the first time, so it may make one change at most, and
+    /// that as its last step.
+    pub async fn call<R: Send>(
+        self,
+        pace: Pace,
+        mut call: impl FnMut(&dyn Backend, &Context<'_>) -> backend::Result<R> + Send,
+    ) -> Result<R, Status> {
+        let Self { core, export, credential } = self;
+        let mut attempt = |may_block| {
+            let ids = export.rules.ids_of(credential);
+            let caller = Caller::new(ids.uid, ids.gid, ids.groups());
+            call(&*export.backend, &Context { caller, may_block })
+        };
+        if export.properties.answers_inline {
+            match attempt(false) {
+                Err(Error::WouldBlock) => {}
+                answer => return answer.map_err(status_of),
+            }
+        }
+        core.offload(pace, || attempt(true)).await.map_err(status_of)
+    }
+
+    pub async fn attributes(self, object: &ObjectId) -> Result<Attributes, Status> {
+        self.call(Pace::Brief, |backend, cx| backend.attributes(cx, object)).await
+    }
+
+    pub async fn lookup(self, dir: &ObjectId, name: &[u8]) -> Result<Object, Status> {
+        self.call(Pace::Brief, |backend, cx| backend.lookup(cx, dir, name)).await
+    }
+
+    pub async fn access(self, object: &ObjectId, wanted: Rights) -> Result<Rights, Status> {
+        self.call(Pace::Brief, |backend, cx| backend.access(cx, object, wanted)).await
+    }
+
+    /// Fails unless the caller has the `needed` rights on a file. The right to run it counts as
+    /// one to read it, since that is how a client runs it (RFC 7530 §6.2.1.3.1).
+    pub async fn require(self, file: &ObjectId, needed: Rights) -> Result<(), Status> {
+        let missing = needed - self.access(file, needed).await?;
+        let allowed = missing.is_empty()
+            || (missing == Rights::READ && !self.access(file, Rights::EXECUTE).await?.is_empty());
+        if allowed { Ok(()) } else { Err(Status::Access) }
+    }
+
+    pub async fn set_size(self, file: &ObjectId, size: u64) -> Result<(), Status> {
+        if size > self.export.properties.max_file_bytes {
+            return Err(Status::FBig);
+        }
+        self.call(Pace::Long, |backend, cx| backend.set_size(cx, file, size)).await
+    }
+
+    pub async fn sync(self, object: &ObjectId, durability: Durability) -> Result<(), Status> {
+        let synced =
+            self.call(Pace::Long, |backend, cx| backend.sync(cx, object, durability)).await;
+        // These two mean that no sync was tried.
+        if synced.is_err_and(|status| !matches!(status, Status::Stale | Status::Delay)) {
+            self.export.note_failed_sync();
+        }
+        synced
+    }
+
+    /// Makes a change to names or attributes stable, where the export asks for that.
+    pub async fn settle(self, object: &ObjectId) -> Result<(), Status> {
+        if !self.export.rules.sync {
+            return Ok(());
+        }
+        match self.sync(object, Durability::Full).await {
+            // Somebody has removed it since, so there is nothing left to keep.
+            Err(Status::Stale) => Ok(()),
+            // The change is made: a client that tried again would be told that it had failed.
+            Err(Status::Delay) => Err(Status::Io),
+            synced => synced,
+        }
+    }
+}
+
+pub(super) fn change_info(DirChange { before, after, atomic }: DirChange) -> ChangeInfo {
+    ChangeInfo { atomic, before, after }
+}
+
+pub(super) fn status_of(error: Error) -> Status {
+    match error {
+        Error::WouldBlock | Error::Busy => Status::Delay,
+        Error::Stale => Status::Stale,
+        Error::NotPermitted => Status::Perm,
+        Error::AccessDenied => Status::Access,
+        Error::NotFound => Status::NoEnt,
+        Error::Exists => Status::Exist,
+        Error::CrossDevice => Status::XDev,
+        Error::NotDirectory => Status::NotDir,
+        Error::IsDirectory => Status::IsDir,
+        Error::Invalid => Status::Inval,
+        Error::TooLarge => Status::FBig,
+        Error::NoSpace => Status::NoSpc,
+        Error::QuotaExceeded => Status::DQuot,
+        Error::ReadOnly => Status::RoFs,
+        Error::TooManyLinks => Status::MLink,
+        Error::NameTooLong => Status::NameTooLong,
+        Error::NotEmpty => Status::NotEmpty,
+        Error::BadCookie => Status::BadCookie,
+        Error::Unsupported => Status::NotSupp,
+        Error::Io => Status::Io,
+    }
+}
+
+/// For operations that RFC 7530 §13.2 does not allow NFS4ERR_PERM.
+pub(super) fn perm_as_access(status: Status) -> Status {
+    if status == Status::Perm { Status::Access } else { status }
+}

@@ -1,0 +1,116 @@
+//! A server's settings, and its start.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::export::Origin;
+use super::state_dir::{self, StateDir};
+use super::{Error, Export, Server, cores, random};
+use crate::namespace::{self, Namespace};
+use crate::ops::Shared;
+use crate::state::{ReplyCache, Settings, Table};
+use crate::transport::tcp::{self, Endpoints};
+
+const DEFAULT_ADDRESS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 2049);
+const DEFAULT_LEASE_SECONDS: u32 = 90;
+const MAX_LEASE_SECONDS: u32 = 3600;
+const MAX_CLIENTS: usize = 65_536;
+const MAX_STATE_BYTES: usize = 2 << 30;
+
+/// The settings of a [`Server`].
+#[must_use]
+pub struct Builder {
+    root: Export,
+    addresses: Vec<SocketAddr>,
+    cores: Vec<usize>,
+    state_dir: Option<PathBuf>,
+    lease_seconds: u32,
+}
+
+impl Builder {
+    pub(super) fn new(root: Export) -> Self {
+        Self {
+            root,
+            addresses: Vec::new(),
+            cores: Vec::new(),
+            state_dir: None,
+            lease_seconds: DEFAULT_LEASE_SECONDS,
+        }
+    }
+
+    /// Adds a TCP endpoint. With none, the server listens on 127.0.0.1:2049.
+    pub fn listen(mut self, address: SocketAddr) -> Self {
+        self.addresses.push(address);
+        self
+    }
+
+    /// The processors to run on, one pinned thread each. With none, all that the process may use.
+    pub fn cores(mut self, cores: impl IntoIterator<Item = usize>) -> Self {
+        self.cores = cores.into_iter().collect();
+        self
+    }
+
+    /// Where the server keeps what must outlive it; made if it is missing. Without one, the
+    /// filehandles that clients hold go stale at a restart.
+    pub fn state_dir(mut self, path: impl Into<PathBuf>) -> Self {
+        self.state_dir = Some(path.into());
+        self
+    }
+
+    /// How long a silent client's opens and locks hold against others: 1 to 3600, by default 90.
+    pub fn lease_seconds(mut self, seconds: u32) -> Self {
+        self.lease_seconds = seconds;
+        self
+    }
+
+    /// Returns once every core is serving.
+    pub fn start(mut self) -> Result<Server, Error> {
+        if !(1..=MAX_LEASE_SECONDS).contains(&self.lease_seconds) {
+            return Err(Error::Lease { seconds: self.lease_seconds });
+        }
+        let cpus = cores::choose(&self.cores)?;
+        if self.addresses.is_empty() {
+            self.addresses.push(DEFAULT_ADDRESS.into());
+        }
+        let bind =
+            |&address| tcp::bind(address).map_err(|source| Error::Listen { address, source });
+        let (listeners, addresses) = self.addresses.iter().map(bind).collect::<Result<_, _>>()?;
+        let exported = match &self.root.origin {
+            Origin::Directory(path) => Some(path.as_path()),
+            Origin::Memory | Origin::Embedder => None,
+        };
+        let state_dir =
+            self.state_dir.as_ref().map(|path| StateDir::open(path, exported)).transpose()?;
+        let identity = match &state_dir {
+            Some(dir) if !matches!(self.root.origin, Origin::Memory) => {
+                dir.export_identity(exported, &self.root.backend.root())?
+            }
+            _ => state_dir::new_identity()?,
+        };
+        let table = Table::new(Settings {
+            issuer: state_dir
+                .as_ref()
+                .map_or_else(|| state_dir::issuer_after(None), StateDir::next_issuer)?,
+            secret: random()?,
+            lease_millis: u64::from(self.lease_seconds) * 1000,
+            shards: cpus.len(),
+            max_clients: MAX_CLIENTS,
+            max_bytes: MAX_STATE_BYTES,
+        });
+        let Export { backend, rules, .. } = self.root;
+        let export =
+            namespace::Export::new(identity, rules, backend, u64::from_be_bytes(random()?));
+        let replies = ReplyCache::new(u64::from_be_bytes(random()?));
+        let shared = Arc::new(Shared { namespace: Namespace { export }, table, replies });
+        let mut server = Server {
+            addresses,
+            endpoints: Endpoints::new(listeners, cpus.len()),
+            sweeping: None,
+            threads: Vec::new(),
+            _state_dir: state_dir,
+        };
+        server.start_threads(&cpus, &shared)?;
+        Ok(server)
+    }
+}

@@ -1,0 +1,79 @@
+//! The server's threads: one pinned to each core, and one that sweeps the state table.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+use core_affinity::CoreId;
+
+use super::service::{NfsService, now};
+use super::{Error, Server};
+use crate::ops::{Nfs, Shared};
+use crate::runtime::Core;
+use crate::transport::tcp;
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The processors to use, each once.
+pub(super) fn choose(wanted: &[usize]) -> Result<Vec<usize>, Error> {
+    let mut allowed: Vec<usize> = core_affinity::get_core_ids()
+        .ok_or_else(|| Error::System {
+            action: "list the cores",
+            source: std::io::Error::last_os_error(),
+        })?
+        .iter()
+        .map(|core| core.id)
+        .collect();
+    if let Some(&core) = wanted.iter().find(|core| !allowed.contains(core)) {
+        return Err(Error::Core { core, allowed });
+    }
+    allowed.retain(|core| wanted.is_empty() || wanted.contains(core));
+    Ok(allowed)
+}
+
+impl Server {
+    /// After an error, dropping the server ends the threads that did start.
+    pub(super) fn start_threads(
+        &mut self,
+        cpus: &[usize],
+        shared: &Arc<Shared>,
+    ) -> Result<(), Error> {
+        // The first core accepts, so it starts when the others are ready for connections.
+        for (index, &cpu) in cpus.iter().enumerate().rev() {
+            let (cpus, shared, endpoints) = (cpus.to_vec(), shared.clone(), self.endpoints.clone());
+            let (report, started) = mpsc::channel();
+            self.spawn(format!("nfs-core-{cpu}"), move || {
+                if !core_affinity::set_for_current(CoreId { id: cpu }) {
+                    tracing::warn!("cannot pin a thread to core {cpu}; it runs unpinned");
+                }
+                match Core::new(&cpus) {
+                    Err(source) => drop(report.send(Error::Ring { source })),
+                    Ok(core) => {
+                        drop(report);
+                        let service = NfsService::new(Nfs::new(shared, core.clone(), index));
+                        tcp::serve(&core, index, endpoints, service);
+                        core.run();
+                    }
+                }
+            })?;
+            if let Ok(error) = started.recv() {
+                return Err(error);
+            }
+        }
+        let (shared, (sweeping, stopped)) = (shared.clone(), mpsc::channel());
+        self.sweeping = Some(sweeping);
+        self.spawn("nfs-sweeper".into(), move || {
+            while stopped.recv_timeout(SWEEP_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                shared.table.sweep(now());
+            }
+        })
+    }
+
+    fn spawn(&mut self, name: String, body: impl FnOnce() + Send + 'static) -> Result<(), Error> {
+        let thread = thread::Builder::new().name(name).spawn(body);
+        self.threads
+            .push(thread.map_err(|source| Error::System { action: "start a thread", source })?);
+        Ok(())
+    }
+}

@@ -1,0 +1,85 @@
+//! Why a server did not start. Each message has the cause and the remedy.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+/// Why a server did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each message says what it is")]
+pub enum Error {
+    #[error("cannot serve {}: {source}. {}", path.display(), directory_remedy(source))]
+    #[non_exhaustive]
+    Directory { path: PathBuf, source: io::Error },
+
+    #[error("cannot listen on {address}: {source}. {}", listen_remedy(source))]
+    #[non_exhaustive]
+    Listen { address: SocketAddr, source: io::Error },
+
+    #[error("cannot set up io_uring: {source}. {}", ring_remedy(source))]
+    #[non_exhaustive]
+    Ring { source: io::Error },
+
+    #[error("this process may not run on core {core}. Choose from {allowed:?}")]
+    #[non_exhaustive]
+    Core { core: usize, allowed: Vec<usize> },
+
+    #[error("a lease of {seconds} seconds is out of range. Choose from 1 to 3600")]
+    #[non_exhaustive]
+    Lease { seconds: u32 },
+
+    #[error("cannot keep state in {}: {source}. Choose a state directory that this user can write", path.display())]
+    #[non_exhaustive]
+    StateDir { path: PathBuf, source: io::Error },
+
+    #[error("another server is using the state directory {}. Stop it, or give this one a state directory of its own", path.display())]
+    #[non_exhaustive]
+    StateDirInUse { path: PathBuf },
+
+    #[error("the state directory {} is inside the export, where clients could read its keys. Choose one outside", path.display())]
+    #[non_exhaustive]
+    StateDirExported { path: PathBuf },
+
+    #[error("{} is damaged ({reason}) and was left as it is. Restore it from a backup, or remove it and have clients mount again", path.display())]
+    #[non_exhaustive]
+    StateDamaged { path: PathBuf, reason: String },
+
+    #[error("{} has format {format}, which this version does not know, and was left as it is. Run the version that wrote it", path.display())]
+    #[non_exhaustive]
+    StateFormat { path: PathBuf, format: u32 },
+
+    #[error("cannot {action}: {source}. Check this process's limits")]
+    #[non_exhaustive]
+    System { action: &'static str, source: io::Error },
+}
+
+fn directory_remedy(source: &io::Error) -> &'static str {
+    match source.kind() {
+        io::ErrorKind::NotFound => "Create it, or name a directory that exists",
+        io::ErrorKind::PermissionDenied => "Run as a user who can read it",
+        _ => "Name a directory on a local file system",
+    }
+}
+
+fn listen_remedy(source: &io::Error) -> &'static str {
+    match source.kind() {
+        io::ErrorKind::AddrInUse => {
+            "Stop what is using that port (`ss -ltnp` shows it), or listen on another"
+        }
+        io::ErrorKind::PermissionDenied => "Listen on a port from 1024 up, or run as root",
+        _ => "Listen on an address of this machine (`ip address` shows them)",
+    }
+}
+
+fn ring_remedy(source: &io::Error) -> &'static str {
+    match source.raw_os_error() {
+        Some(libc::ENOMEM) => "Raise the limit on locked memory (`ulimit -l`), or use fewer cores",
+        Some(libc::EMFILE | libc::ENFILE) => "Raise the limit on open files (`ulimit -n`)",
+        Some(libc::EINVAL) => "Linux 6.1 or later is needed",
+        _ => {
+            "Linux 6.1 or later is needed, with `sysctl kernel.io_uring_disabled=0`. In a container, \
+             allow io_uring_setup, io_uring_enter and io_uring_register in its seccomp profile"
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! What outlives the server. Each file is JSON with a `format` number, and is replaced whole.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `lock` | Nothing; the running server has it locked |
+//! | `server.json` | The issuer of the last boot |
+//! | `export-HASH.json` | One export's id and handle key. `HASH` is of its path and its root's id |
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Component, Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::{Error, random};
+use crate::backend::ObjectId;
+use crate::namespace::{ExportId, Identity};
+use crate::state::Issuer;
+
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    format: u32,
+    #[serde(flatten)]
+    record: T,
+}
+
+#[derive(Deserialize)]
+struct AnyRecord {}
+
+#[derive(Serialize, Deserialize)]
+struct ServerRecord {
+    issuer: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct ExportRecord {
+    /// For whoever reads the file.
+    path: Option<String>,
+    #[serde(with = "hex")]
+    id: [u8; 8],
+    #[serde(with = "hex")]
+    key: [u8; 16],
+}
+
+pub(super) fn new_identity() -> Result<Identity, Error> {
+    Ok(Identity { id: ExportId(u64::from_be_bytes(random()?)), key: random()? })
+}
+
+/// A first issuer is random. Each later one is 1 to 4096 further on: so a server repeats none for a
+/// million boots, and servers made from one disk image part ways.
+pub(super) fn issuer_after(last: Option<u32>) -> Result<Issuer, Error> {
+    let chance = u32::from_be_bytes(random()?);
+    let issuer = last.map_or(chance, |last| last.wrapping_add(1 + chance % 4096));
+    // The special stateids start with all zeros or all ones.
+    Ok(Issuer(if matches!(issuer, 0 | u32::MAX) { 1 } else { issuer }))
+}
+
+pub(super) struct StateDir {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl StateDir {
+    /// `exported` is the canonical path of the directory that is served.
+    pub fn open(path: &Path, exported: Option<&Path>) -> Result<Self, Error> {
+        let failed = |source| Error::StateDir { path: path.into(), source };
+        let path = resolve(path).map_err(failed)?;
+        if exported.is_some_and(|exported| path.starts_with(exported)) {
+            return Err(Error::StateDirExported { path });
+        }
+        let missing = path.ancestors().take_while(|dir| !dir.exists()).count();
+        DirBuilder::new().recursive(true).mode(0o700).create(&path).map_err(failed)?;
+        path.ancestors().skip(1).take(missing).try_for_each(sync_dir).map_err(failed)?;
+        let lock = create_private(&path.join("lock")).map_err(failed)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path, _lock: lock }),
+            Err(TryLockError::WouldBlock) => Err(Error::StateDirInUse { path }),
+            Err(TryLockError::Error(source)) => Err(failed(source)),
+        }
+    }
+
+    /// This boot's issuer, which is on disk when it is returned.
+    pub fn next_issuer(&self) -> Result<Issuer, Error> {
+        let path = self.path.join("server.json");
+        let issuer = issuer_after(read::<ServerRecord>(&path)?.map(|record| record.issuer))?;
+        self.write(&path, ServerRecord { issuer: issuer.0 })?;
+        Ok(issuer)
+    }
+
+    /// Another directory gets another identity, so that handles into the first are not honoured.
+    pub fn export_identity(
+        &self,
+        directory: Option<&Path>,
+        root: &ObjectId,
+    ) -> Result<Identity, Error> {
+        let origin = directory.map_or(&[][..], |path| path.as_os_str().as_bytes());
+        let hash = xxh3_128(&[origin, b"\0", root.as_bytes()].concat());
+        let path = self.path.join(format!("export-{hash:032x}.json"));
+        // A directory from a newer version is refused before anything is added to it.
+        read::<ServerRecord>(&self.path.join("server.json"))?;
+        if let Some(ExportRecord { id, key, .. }) = read(&path)? {
+            return Ok(Identity { id: ExportId(u64::from_be_bytes(id)), key });
+        }
+        let identity = new_identity()?;
+        let shown = directory.map(|path| path.display().to_string());
+        self.write(
+            &path,
+            ExportRecord { path: shown, id: identity.id.0.to_be_bytes(), key: identity.key },
+        )?;
+        Ok(identity)
+    }
+
+    fn write(&self, path: &Path, record: impl Serialize) -> Result<(), Error> {
+        let replace = || {
+            let draft = path.with_extension("new");
+            let mut file = create_private(&draft)?;
+            writeln!(
+                file,
+                "{}",
+                serde_json::to_string_pretty(&Versioned { format: FORMAT, record })?
+            )?;
+            file.sync_all()?;
+            fs::rename(draft, path)?;
+            sync_dir(&self.path)
+        };
+        replace().map_err(|source| Error::StateDir { path: self.path.clone(), source })
+    }
+}
+
+fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error> {
+    let bytes = match fs::read(path) {
+        Ok(bytes) => bytes,
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        Err(source) => return Err(Error::StateDir { path: path.into(), source }),
+    };
+    let damaged = |error: serde_json::Error| Error::StateDamaged {
+        path: path.into(),
+        reason: error.to_string(),
+    };
+    match serde_json::from_slice::<Versioned<AnyRecord>>(&bytes).map_err(damaged)?.format {
+        FORMAT => serde_json::from_slice(&bytes).map(Some).map_err(damaged),
+        format => Err(Error::StateFormat { path: path.into(), format }),
+    }
+}
+
+fn create_private(path: &Path) -> io::Result<File> {
+    OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path)
+}
+
+fn sync_dir(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// The canonical form of a path whose end may not exist yet.
+fn resolve(path: &Path) -> io::Result<PathBuf> {
+    let mut resolved = PathBuf::new();
+    for component in std::path::absolute(path)?.components() {
+        if component == Component::ParentDir {
+            resolved.pop();
+            continue;
+        }
+        resolved.push(component);
+        match resolved.canonicalize() {
+            Ok(canonical) => resolved = canonical,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(resolved)
+}

@@ -1,0 +1,265 @@
+//! What a stateid stands for, and how one is checked (RFC 7530 §9.1.4).
+//!
+//! A stateid's `other` is three big-endian words: the issuer, the slot and the slot's generation.
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use super::budget::HOLDING_BYTES;
+use super::owner::{Owner, claim_listed};
+use super::ranges::Holder;
+use super::share::ShareSet;
+use super::sync::atomic::Ordering::{Acquire, Release};
+use super::sync::atomic::{AtomicU16, AtomicU32};
+use super::sync::{SlotId, Slotted};
+use super::{Access, Actor, FileRef, Millis, OwnerClaim, OwnerKind, Share, Table, Volume};
+use crate::proto::{StateId, Status, next_seqid};
+
+/// An open, or one lock-owner's locks under an open. Only its owner's claim may change it.
+pub(crate) struct Holding {
+    id: SlotId,
+    seqid: AtomicU32,
+    pub(super) owner: Arc<Owner>,
+    pub(super) volume: Arc<Volume>,
+    pub(super) object: Arc<[u8]>,
+    pub(super) kind: Kind,
+}
+
+pub(super) enum Kind {
+    Open(OpenModes),
+    Lock { open: Arc<Holding> },
+}
+
+pub(super) struct OpenModes {
+    /// A [`ShareSet`]; empty once the open is closed.
+    shares: AtomicU16,
+    /// The user who last opened it for each [`Access`].
+    users: [AtomicU32; 2],
+}
+
+impl OpenModes {
+    pub fn new() -> Self {
+        Self { shares: AtomicU16::new(0), users: [AtomicU32::new(0), AtomicU32::new(0)] }
+    }
+
+    pub fn shares(&self) -> ShareSet {
+        ShareSet(self.shares.load(Acquire))
+    }
+
+    pub fn set_shares(&self, shares: ShareSet) {
+        self.shares.store(shares.0, Release);
+    }
+
+    pub fn set_user(&self, access: Access, uid: u32) {
+        self.users[access as usize].store(uid, Release);
+    }
+}
+
+impl Slotted for Holding {
+    fn id(&self) -> SlotId {
+        self.id
+    }
+}
+
+impl Holding {
+    /// Those of the open itself, or of the open that the locks are under.
+    pub(super) fn modes(&self) -> &OpenModes {
+        match &self.kind {
+            Kind::Open(modes) => modes,
+            Kind::Lock { open } => open.modes(),
+        }
+    }
+
+    /// `None` for an open.
+    pub(super) fn holder(&self) -> Option<Holder> {
+        let Kind::Lock { open } = &self.kind else { return None };
+        Some(Holder { open_owner: open.owner.id, lock_owner: self.owner.id })
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.modes().shares() == ShareSet::default()
+    }
+
+    /// Checks that it is on `file`, and that `stateid` is its latest (RFC 7530 §9.1.4.4).
+    pub fn check(&self, file: FileRef<'_>, stateid: StateId) -> Result<(), Status> {
+        if self.is_closed()
+            || !Arc::ptr_eq(&self.volume, file.volume)
+            || *self.object != *file.object
+        {
+            return Err(Status::BadStateId);
+        }
+        match stateid.seqid.wrapping_sub(self.seqid.load(Acquire)).cast_signed().cmp(&0) {
+            Ordering::Less => Err(Status::OldStateId),
+            Ordering::Equal => Ok(()),
+            Ordering::Greater => Err(Status::BadStateId),
+        }
+    }
+}
+
+/// How far a stateid vouches for I/O.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Grant {
+    /// This user's permission was checked when the file was opened.
+    Opener,
+    /// The open was another user's, or for another access.
+    Open,
+    /// A special stateid.
+    Special,
+}
+
+impl Table {
+    /// Gives the claimed owner a new stateid, which is on no file yet.
+    pub(super) fn add_holding(
+        &self,
+        actor: Actor,
+        claim: &mut OwnerClaim,
+        (volume, object): (Arc<Volume>, Arc<[u8]>),
+        kind: Kind,
+    ) -> Result<Arc<Holding>, Status> {
+        let owner = claim.gate().clone();
+        let make = |id| Holding { id, seqid: AtomicU32::new(0), owner, volume, object, kind };
+        let holding = self.holdings.insert(actor.shard, make).ok_or(Status::Resource)?;
+        self.budget.charge(&holding.owner.client.account, HOLDING_BYTES);
+        if holding.owner.kind == OwnerKind::Lock
+            && claim.holdings.len() == claim.holdings.capacity()
+        {
+            // Before the set grows, it sheds what CLOSEs have freed.
+            claim.holdings.retain(|id| self.holdings.with(*id, |_| ()).is_some());
+            let live = claim.holdings.len();
+            claim.holdings.reserve(live);
+        }
+        claim.holdings.insert(holding.id);
+        Ok(holding)
+    }
+
+    /// Makes a stateid unknown.
+    pub(super) fn free_holding(&self, holding: &Arc<Holding>) {
+        if self.holdings.remove(holding) {
+            self.budget.refund(&holding.owner.client.account, HOLDING_BYTES);
+        }
+    }
+
+    /// Undoes [`Self::add_holding`].
+    pub(super) fn withdraw_holding(&self, claim: &mut OwnerClaim, holding: &Arc<Holding>) {
+        claim.holdings.remove(&holding.id);
+        self.free_holding(holding);
+    }
+
+    /// Moves a holding to its next seqid, and returns its stateid.
+    pub(super) fn advance(&self, holding: &Holding) -> StateId {
+        let seqid = next_seqid(holding.seqid.load(Acquire));
+        holding.seqid.store(seqid, Release);
+        let words = [self.settings.issuer.0, holding.id.index, holding.id.generation];
+        StateId { seqid, other: std::array::from_fn(|at| words[at / 4].to_be_bytes()[at % 4]) }
+    }
+
+    /// Looks at what a stateid stands for, and renews its client's lease.
+    fn with_holding<R>(
+        &self,
+        stateid: StateId,
+        now: Millis,
+        read: impl FnOnce(&Arc<Holding>) -> Result<R, Status>,
+    ) -> Result<R, Status> {
+        if stateid.is_reserved() {
+            return Err(Status::BadStateId);
+        }
+        let word = |at: usize| u32::from_be_bytes(stateid.other.as_chunks().0[at]);
+        if word(0) != self.settings.issuer.0 {
+            return Err(Status::StaleStateId);
+        }
+        let renew_and_read = |holding: &Arc<Holding>| {
+            holding.owner.client.lease.renew(now)?;
+            read(holding)
+        };
+        let id = SlotId { index: word(1), generation: word(2) };
+        self.holdings.with(id, renew_and_read).unwrap_or(Err(Status::BadStateId))
+    }
+
+    /// Finds a stateid of an owner of this `kind`, and claims the owner. The rest of the checks are
+    /// [`Holding::check`], because an owner's seqid is checked first (RFC 7530 §9.1.9).
+    pub async fn claim_holding(
+        &self,
+        stateid: StateId,
+        kind: OwnerKind,
+        now: Millis,
+    ) -> Result<(Arc<Holding>, OwnerClaim), Status> {
+        let holding = self.with_holding(stateid, now, |holding| {
+            if holding.owner.kind == kind { Ok(holding.clone()) } else { Err(Status::BadStateId) }
+        })?;
+        let claim = claim_listed(&holding.owner, now).await.ok_or(Status::BadStateId)?;
+        // It may have been freed while this request waited.
+        self.holdings.with(holding.id, |_| ()).ok_or(Status::BadStateId)?;
+        Ok((holding, claim))
+    }
+
+    /// Checks a stateid where no I/O comes with it (RFC 7530 §9.1.4.6).
+    pub fn check_stateid(
+        &self,
+        file: FileRef<'_>,
+        stateid: StateId,
+        now: Millis,
+    ) -> Result<(), Status> {
+        if [StateId::ANONYMOUS, StateId::READ_BYPASS].contains(&stateid) {
+            return Ok(());
+        }
+        self.with_holding(stateid, now, |holding| holding.check(file, stateid))
+    }
+
+    /// Checks the stateid of a READ, a WRITE or a change of size by user `uid` (RFC 7530 §9.1.6).
+    pub fn check_io(
+        &self,
+        file: FileRef<'_>,
+        stateid: StateId,
+        access: Access,
+        uid: u32,
+        now: Millis,
+    ) -> Result<Grant, Status> {
+        if stateid == StateId::READ_BYPASS && access == Access::Read {
+            return Ok(Grant::Special);
+        }
+        if [StateId::ANONYMOUS, StateId::READ_BYPASS].contains(&stateid) {
+            return self.check_not_denied(file, access, now).map(|()| Grant::Special);
+        }
+        self.with_holding(stateid, now, |holding| {
+            if !holding.owner.is_confirmed() {
+                return Err(Status::BadStateId);
+            }
+            holding.check(file, stateid)?;
+            let modes = holding.modes();
+            if modes.shares().total().allows(access) {
+                let is_opener = modes.users[access as usize].load(Acquire) == uid;
+                return Ok(if is_opener { Grant::Opener } else { Grant::Open });
+            }
+            match access {
+                // A client may have to read a page in order to write a part of it.
+                Access::Read => self.check_not_denied(file, access, now).map(|()| Grant::Open),
+                Access::Write => Err(Status::OpenMode),
+            }
+        })
+    }
+
+    fn check_not_denied(
+        &self,
+        file: FileRef<'_>,
+        access: Access,
+        now: Millis,
+    ) -> Result<(), Status> {
+        let share = Share::of(access);
+        while let Some(open) =
+            file.volume.files.read(file.object, |file| file.share_conflict(share)).flatten()
+        {
+            self.displace(&open, now).then_some(()).ok_or(Status::Locked)?;
+        }
+        Ok(())
+    }
+
+    /// Takes a holding that is in the way off its file, if its client has gone silent. The
+    /// stateid stays for a while, to tell the client that its lease has expired.
+    pub(super) fn displace(&self, holding: &Holding, now: Millis) -> bool {
+        let gives_way = self.gives_way(&holding.owner.client, now);
+        if gives_way {
+            self.detach(holding);
+        }
+        gives_way
+    }
+}

@@ -1,0 +1,107 @@
+//! The table of clients, leases, owners, opens and locks that all cores share, and the protocol's
+//! rules for them. It does no I/O, and the time is an argument.
+//!
+//! No core waits for another here:
+//!
+//! - A stateid indexes a slot, and checking it only reads ([`holding`]).
+//! - A file's opens and locks are one immutable value, changed by one compare-and-swap ([`file`]).
+//! - An owner is claimed by compare-and-swap; a second request for it parks its task ([`owner`]).
+//! - A lease is renewed or ended by one compare-and-swap ([`lease`]). From then on an ended
+//!   client's state is void: whoever runs into it takes it off the file, and [`sweep`] frees it.
+
+mod budget;
+mod clients;
+mod file;
+mod holding;
+mod lease;
+mod locks;
+mod opens;
+mod owner;
+mod ranges;
+#[cfg(not(crossbeam_loom))]
+mod replies;
+mod sequence;
+mod share;
+mod sweep;
+mod sync;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+pub(crate) use clients::{Principal, SetClientIdError};
+pub(crate) use file::{FileRef, Volume};
+pub(crate) use holding::{Grant, Holding};
+pub(crate) use lease::Millis;
+pub(crate) use locks::{LockError, LockRequest};
+pub(crate) use owner::{OwnerClaim, OwnerKind};
+pub(crate) use ranges::{LockMode, Range};
+#[cfg(not(crossbeam_loom))]
+pub(crate) use replies::{CacheLane, CachedReply, ReplyCache, ReplyLog};
+pub(crate) use sequence::{Request, StoredReply, Turn};
+pub(crate) use share::{Access, Share};
+
+use self::budget::Budget;
+use self::clients::{Client, Registration};
+use self::sync::atomic::{AtomicU32, AtomicU64};
+use self::sync::{Index, Map, Slots};
+use crate::proto::ClientId;
+
+/// Stands for one boot of one server. It is the first four bytes of each clientid and stateid.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Issuer(pub u32);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Settings {
+    /// Neither all zeros nor all ones.
+    pub issuer: Issuer,
+    /// Random; makes confirm verifiers unguessable.
+    pub secret: [u8; 16],
+    pub lease_millis: u64,
+    pub shards: usize,
+    pub max_clients: usize,
+    /// The memory for owners, opens and locks. One client gets a quarter at most.
+    pub max_bytes: usize,
+}
+
+/// Who makes a change, and when.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Actor {
+    /// The shard of the core that runs the request.
+    pub shard: usize,
+    pub principal: Principal,
+    pub now: Millis,
+}
+
+pub(crate) struct Table {
+    settings: Settings,
+    names: Index<Registration>,
+    clients: Map<ClientId, Arc<Client>>,
+    holdings: Slots<Holding>,
+    budget: Budget,
+    /// How many clientids were issued.
+    client_count: AtomicU64,
+    /// How many owners were made.
+    owner_count: AtomicU64,
+    /// How often [`Table::sweep`] has run.
+    sweep_count: AtomicU32,
+}
+
+impl Table {
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            settings,
+            names: Index::default(),
+            clients: Map::default(),
+            holdings: Slots::new(settings.shards),
+            budget: Budget::new(settings.max_bytes),
+            client_count: AtomicU64::new(0),
+            owner_count: AtomicU64::new(0),
+            sweep_count: AtomicU32::new(0),
+        }
+    }
+
+    pub fn lease_seconds(&self) -> u32 {
+        (self.settings.lease_millis / 1000) as u32
+    }
+}

@@ -1,0 +1,50 @@
+//! A concurrent hash map. Reads never wait; a write may wait for another thread's share of a
+//! resize.
+
+use std::borrow::Borrow;
+use std::hash::Hash;
+
+use foldhash::quality::RandomState;
+
+pub(crate) struct Map<K, V>(papaya::HashMap<K, V, RandomState>);
+
+impl<K, V> Default for Map<K, V> {
+    fn default() -> Self {
+        Self(papaya::HashMap::default())
+    }
+}
+
+impl<K: Hash + Eq, V> Map<K, V> {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn with<Q, R>(&self, key: &Q, read: impl FnOnce(&K, &V) -> R) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.0.pin().get_key_value(key).map(|(key, value)| read(key, value))
+    }
+
+    /// False, with no change, if the key is taken.
+    pub fn insert_new(&self, key: K, value: V) -> bool {
+        self.0.pin().try_insert(key, value).is_ok()
+    }
+
+    /// Whether this call removed the entry.
+    pub fn remove_if<Q>(&self, key: &Q, condition: impl Fn(&V) -> bool) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        matches!(self.0.pin().remove_if(key, |_, value| condition(value)), Ok(Some(_)))
+    }
+
+    pub fn values(&self) -> Vec<V>
+    where
+        V: Clone,
+    {
+        self.0.pin().values().cloned().collect()
+    }
+}

@@ -1,0 +1,21 @@
+//! The lock-free parts that the table is built from. All of its `unsafe` is here.
+//!
+//! With `--cfg crossbeam_loom` they run on loom's atomics; see `tests/loom`.
+
+mod gate;
+mod index;
+#[cfg_attr(crossbeam_loom, path = "map_model.rs")]
+mod map;
+mod rcu;
+mod slots;
+
+#[cfg(not(crossbeam_loom))]
+pub(super) use std::sync::atomic;
+
+pub(super) use gate::{Claim, Gate};
+pub(super) use index::{Index, Vacancy};
+#[cfg(crossbeam_loom)]
+pub(super) use loom::sync::atomic;
+pub(super) use map::Map;
+pub(super) use rcu::Rcu;
+pub(super) use slots::{SlotId, Slots, Slotted};

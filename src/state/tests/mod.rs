@@ -1,0 +1,170 @@
+//! The table under a clock that the tests set.
+
+#[cfg(not(crossbeam_loom))]
+mod clients;
+#[cfg(not(crossbeam_loom))]
+mod lifetimes;
+#[cfg(not(crossbeam_loom))]
+mod model;
+#[cfg(crossbeam_loom)]
+mod races;
+
+use super::*;
+use crate::proto::{ClientTicket, NetAddress, OwnerName, SetClientIdArgs, StateId, Status, share};
+use crate::xdr::Bounded;
+
+const LEASE: u64 = 90_000;
+const UID: u32 = 1000;
+
+/// The result of a future that has nothing to wait for.
+#[cfg(not(crossbeam_loom))]
+pub(super) fn ready<F: Future>(future: F) -> F::Output {
+    let mut cx = std::task::Context::from_waker(std::task::Waker::noop());
+    let std::task::Poll::Ready(output) = std::pin::pin!(future).poll(&mut cx) else {
+        panic!("it waits")
+    };
+    output
+}
+#[cfg(crossbeam_loom)]
+use loom::future::block_on as ready;
+
+fn at(now: u64) -> Actor {
+    Actor { shard: 0, principal: Principal::Uid(UID), now: Millis(now) }
+}
+
+fn both() -> Share {
+    Share::new(share::BOTH, share::NONE).unwrap()
+}
+
+fn alone() -> Share {
+    Share::new(share::BOTH, share::BOTH).unwrap()
+}
+
+fn exclusive(offset: u64, length: u64) -> LockRequest {
+    LockRequest { range: Range::new(offset, length).unwrap(), mode: LockMode::Exclusive }
+}
+
+fn owner(client: ClientId, name: &str) -> OwnerName<'_> {
+    OwnerName { client, name: Bounded(name.as_bytes()) }
+}
+
+fn status_of(error: LockError) -> Status {
+    match error {
+        LockError::Denied(_) => Status::Denied,
+        LockError::Failed(status) => status,
+    }
+}
+
+/// Makes the table's calls in the order that the operations do.
+struct Fixture {
+    table: Table,
+    volume: Arc<Volume>,
+}
+
+impl Fixture {
+    const SETTINGS: Settings = Settings {
+        issuer: Issuer(7),
+        secret: [3; 16],
+        lease_millis: LEASE,
+        shards: 2,
+        max_clients: 64,
+        max_bytes: 1 << 20,
+    };
+
+    fn new() -> Self {
+        Self::with(Self::SETTINGS)
+    }
+
+    fn with(settings: Settings) -> Self {
+        Self { table: Table::new(settings), volume: Arc::default() }
+    }
+
+    fn file<'a>(&'a self, name: &'a str) -> FileRef<'a> {
+        FileRef { volume: &self.volume, object: name.as_bytes() }
+    }
+
+    fn offer(&self, actor: Actor, name: &str, boot: u8) -> Result<ClientTicket, SetClientIdError> {
+        let args = SetClientIdArgs {
+            verifier: [boot; 8],
+            name: Bounded(name.as_bytes()),
+            callback_program: 0,
+            callback_address: NetAddress {
+                netid: Bounded(b"tcp"),
+                address: Bounded(b"192.0.2.9.3.4"),
+            },
+            callback_ident: 0,
+        };
+        self.table.set_client_id(actor, &args)
+    }
+
+    fn client(&self, now: u64, name: &str, boot: u8) -> ClientId {
+        let ticket = self.offer(at(now), name, boot).unwrap();
+        self.table.confirm_client(at(now), ticket).unwrap();
+        ticket.client
+    }
+
+    fn open(
+        &self,
+        now: u64,
+        owner: OwnerName<'_>,
+        file: &str,
+        share: Share,
+    ) -> Result<StateId, Status> {
+        let mut claim = ready(self.table.claim_owner(OwnerKind::Open, owner, Millis(now)))?;
+        let reservation = self.table.reserve(at(now), &mut claim, self.file(file), share)?;
+        claim.gate().confirm();
+        Ok(self.table.finish_open(at(now), reservation, UID))
+    }
+
+    fn claim(
+        &self,
+        now: u64,
+        kind: OwnerKind,
+        stateid: StateId,
+    ) -> Result<(Arc<Holding>, OwnerClaim), Status> {
+        let (holding, claim) = ready(self.table.claim_holding(stateid, kind, Millis(now)))?;
+        holding.check(FileRef { volume: &self.volume, object: &holding.object }, stateid)?;
+        Ok((holding, claim))
+    }
+
+    fn close(&self, now: u64, open: StateId) -> Result<StateId, Status> {
+        let (open, mut claim) = self.claim(now, OwnerKind::Open, open)?;
+        Ok(self.table.close(&mut claim, &open))
+    }
+
+    fn first_lock(
+        &self,
+        now: u64,
+        open: StateId,
+        name: &str,
+        request: LockRequest,
+    ) -> Result<StateId, LockError> {
+        let (open, _open_claim) = self.claim(now, OwnerKind::Open, open)?;
+        let owner = owner(open.owner.client.id, name);
+        let mut claim = ready(self.table.claim_owner(OwnerKind::Lock, owner, Millis(now)))?;
+        self.table.first_lock(at(now), &mut claim, &open, request)
+    }
+
+    fn lock(&self, now: u64, stateid: StateId, request: LockRequest) -> Result<StateId, LockError> {
+        let (lock_state, mut claim) = self.claim(now, OwnerKind::Lock, stateid)?;
+        self.table.lock(&mut claim, &lock_state, request, Millis(now))
+    }
+
+    fn write(&self, now: u64, file: &str, stateid: StateId) -> Result<Grant, Status> {
+        self.table.check_io(self.file(file), stateid, Access::Write, UID, Millis(now))
+    }
+
+    /// Lets all leases run out, and checks that nothing is left or still charged.
+    fn assert_drains(&self) {
+        let clients = self.table.clients.values();
+        self.table.sweep(Millis(1 << 50));
+        self.table.sweep(Millis(1 << 51));
+        assert_eq!(
+            (self.table.clients.len(), self.table.names.len(), self.volume.files.len()),
+            (0, 0, 0)
+        );
+        for client in clients {
+            assert_eq!((client.account.bytes(), client.has_state()), (0, false));
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! The server's state table under loom. The tests are in `src/state/tests/races.rs`.
+
+#![cfg(test)]
+#![allow(dead_code, unused_imports, unfulfilled_lint_expectations)]
+#![allow(clippy::enum_variant_names)]
+
+#[path = "../../src/proto/mod.rs"]
+mod proto;
+#[path = "../../src/state/mod.rs"]
+mod state;
+#[path = "../../src/xdr/mod.rs"]
+mod xdr;
