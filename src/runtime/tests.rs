@@ -60,7 +60,7 @@ fn a_future_started_in_place_goes_on_as_a_task() {
     }
     assert_eq!(sum.get(), (0..1000).step_by(2).sum::<u32>());
     core.run();
-    assert_eq!(sum.get(), (0..1000).sum());
+    assert_eq!(sum.get(), (0..1000).sum::<u32>());
 }
 
 #[test]
