@@ -1,6 +1,7 @@
 //! The command line. Results go to standard output; a failure is one message on standard error.
 
 mod bench;
+mod serve;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -23,12 +24,15 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Serve a directory, or memory, to NFSv4.0 clients
+    Serve(serve::Args),
     /// Measure the request rate and latency of any NFSv4.0 server
     Bench(bench::Args),
 }
 
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Serve(args) => serve::run(args),
         Command::Bench(args) => bench::run(args),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };

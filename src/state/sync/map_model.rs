@@ -2,9 +2,8 @@
 //! one atomic step, with values that outlive their removal.
 
 use std::borrow::Borrow;
-use std::sync::Arc;
 
-use loom::sync::Mutex;
+use loom::sync::{Arc, Mutex};
 
 pub(crate) struct Map<K, V>(Mutex<Vec<Arc<(K, V)>>>);
 
