@@ -12,7 +12,7 @@ use clap::{Parser, Subcommand};
 const EXIT_BROKEN_PIPE: u8 = 128 + libc::SIGPIPE as u8;
 
 /// An error's message is all that the user sees, so it gives the cause and the remedy.
-type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
+type Result<T = (), E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
 
 /// A userspace NFSv4 server, and tools for any NFSv4 server.
 #[derive(Parser)]
