@@ -1,5 +1,7 @@
 //! The local back end on a real file system (that of `TMPDIR`), in each of its ways of working.
 
+#[path = "local_backend/allocations.rs"]
+mod allocations;
 #[path = "local_backend/confinement.rs"]
 mod confinement;
 #[path = "local_backend/descriptors.rs"]

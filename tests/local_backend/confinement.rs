@@ -61,9 +61,8 @@ fn a_directory_that_was_moved_out_leads_nowhere() {
     });
 }
 
-/// Opening it would wait for ever.
 #[test]
-fn a_fifo_is_never_opened() {
+fn io_on_a_fifo_is_refused_but_it_can_be_synced() {
     in_each_mode(|export| {
         let (local, root) = (&export.local, export.local.root());
         let fifo = local.create(&ROOT, &root, b"f", NewObject::Fifo, &changes(0o666)).unwrap().id;

@@ -1,5 +1,8 @@
 //! Tests that need small bounds, or a way of working that this machine would not choose.
 
+#[path = "../../../tests/support/skip.rs"]
+mod skip;
+
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
@@ -200,4 +203,18 @@ fn bytes_that_are_no_id_are_stale() {
             assert_eq!(local.attributes(&cx(), &id), Err(Error::Stale), "{id:?}");
         }
     }
+}
+
+/// CAP_SYS_RESOURCE, for one, would let the caller exceed its quota.
+#[test]
+fn a_thread_that_acts_as_an_ordinary_user_has_no_capabilities() {
+    if !skip::have_root() {
+        return;
+    }
+    let effective = || rustix::thread::capabilities(None).unwrap().effective;
+    let (identity, own) = (Identity::probe().unwrap(), effective());
+    let acting = identity.act_as(&Caller::new(1000, 1000, &[])).unwrap();
+    assert!(effective().is_empty());
+    drop(acting);
+    assert_eq!(effective(), own);
 }
