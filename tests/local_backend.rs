@@ -19,34 +19,44 @@ use std::io::Write;
 use std::ops::ControlFlow;
 use std::os::unix::fs::FileExt;
 
-use export::{Export, Mode, ROOT, changes, in_each_mode, in_mode, inline, set_mode};
+use export::{Mode, ROOT, changes, in_each_mode, in_mode, inline, set_mode};
 use trunkline::backend::conformance::{self, Options};
 use trunkline::backend::{Backend, Durability, Error, Local, NewObject, ReadOutcome};
 
-fn conforms(export: Export) {
-    let options = if export.local.is_privileged() {
+fn conforms(local: &Local) {
+    let options = if local.is_privileged() {
         Options::each_caller()
     } else {
         let (uid, gid) = (rustix::process::geteuid(), rustix::process::getegid());
         Options::one_user(uid.as_raw(), gid.as_raw())
     };
-    let report = conformance::run(&export.local, options);
+    let report = conformance::run(local, options);
     assert!(report.passed(), "{report}");
 }
 
 #[test]
 fn conforms_as_root() {
-    in_mode(Mode::Root, conforms);
+    in_mode(Mode::Root, |export| conforms(&export.local));
 }
 
 #[test]
 fn conforms_as_a_root_that_cannot_open_by_handle() {
-    in_mode(Mode::RootWithoutHandles, conforms);
+    in_mode(Mode::RootWithoutHandles, |export| conforms(&export.local));
 }
 
 #[test]
 fn conforms_without_privilege() {
-    in_mode(Mode::Unprivileged, conforms);
+    in_mode(Mode::Unprivileged, |export| conforms(&export.local));
+}
+
+/// Its listings and its ctime have ways of their own.
+#[test]
+fn conforms_on_tmpfs() {
+    let Ok(dir) = tempfile::tempdir_in("/dev/shm") else {
+        return skip::cannot_run("it needs a tmpfs at /dev/shm");
+    };
+    set_mode(dir.path(), 0o777);
+    conforms(&Local::open(dir.path()).unwrap());
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The change attribute, made from ctime with nothing stored on disk.
 //!
-//! Where every change that follows a `stat` gets a new ctime (Linux 6.13), the value is
+//! Where every change that follows a `stat` gets a new ctime (ext4 from Linux 6.13), the value is
 //! `ctime + WINDOW`.
 //!
 //! Elsewhere ctime moves in ticks, and the value is `min(now, ctime + WINDOW)`. No value lies in

@@ -1,7 +1,8 @@
 //! Listing a directory. Cookies are the file system's own positions.
 
+use std::mem::MaybeUninit;
 use std::ops::ControlFlow;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
 use rustix::fs::{self, RawDir, SeekFrom};
 
@@ -18,6 +19,14 @@ const LAST_RESERVED_COOKIE: u64 = 2;
 /// client's `telldir`. The reserved ones trade places with the top of the range.
 fn swap_reserved(number: u64) -> u64 {
     if number.min(!number) <= LAST_RESERVED_COOKIE { !number } else { number }
+}
+
+/// Newer kernels list tmpfs from high positions to low, and start over if asked for a position
+/// below all that remain. A read that has no room for an entry shows where they would go on.
+fn tmpfs_would_start_over(fd: BorrowedFd<'_>, position: u64) -> Result<bool> {
+    let mut no_room = [MaybeUninit::uninit(); 16];
+    let has_next = RawDir::new(fd, &mut no_room).next().is_some();
+    Ok(has_next && fs::tell(fd).or_error()? > position)
 }
 
 impl Local {
@@ -39,8 +48,11 @@ impl Local {
             0 => {}
             1..=LAST_RESERVED_COOKIE => return Err(Error::BadCookie),
             _ => {
-                let position = SeekFrom::Start(swap_reserved(cookie));
-                fs::seek(&fd, position).map_err(|_| Error::BadCookie)?;
+                let position = swap_reserved(cookie);
+                fs::seek(&fd, SeekFrom::Start(position)).map_err(|_| Error::BadCookie)?;
+                if self.mount.is_tmpfs() && tmpfs_would_start_over(fd.as_fd(), position)? {
+                    return Ok(true);
+                }
             }
         }
         let mut buffer = Vec::with_capacity(BUFFER_BYTES);

@@ -101,7 +101,8 @@ impl Local {
         let root = mount.identify(mount.root.try_clone()?).map_err(io::Error::other)?;
         let opens_by_handle =
             id::handle(&root.id).is_some_and(|handle| handle.open(mount.root.as_fd()).is_ok());
-        let pins = if change::has_fine_ctime(mount.root.as_fd()) { 0 } else { change::PINS };
+        let is_fine = mount.stamps_alike() && change::has_fine_ctime(mount.root.as_fd());
+        let pins = if is_fine { 0 } else { change::PINS };
         Ok(Self {
             root: Arc::new(Node::new(root, true, None, losses.clone())),
             identity,

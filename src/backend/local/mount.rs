@@ -41,6 +41,7 @@ pub(super) struct Mount {
     pub is_local: bool,
     /// Whether an open object shows no links once it has been removed.
     pub counts_links: bool,
+    magic: u32,
 }
 
 impl Mount {
@@ -63,7 +64,17 @@ impl Mount {
             ..usual
         };
         let counts_links = is_local && magic != OVERLAY;
-        Ok(Self { root, root_stat, scheme, properties, is_local, counts_links })
+        Ok(Self { root, root_stat, scheme, properties, is_local, counts_links, magic })
+    }
+
+    /// Whether a fine ctime, if there is one, is known to come with every kind of change. It does
+    /// not on tmpfs, where a link gives the directory the file's stamp, which may be the old one.
+    pub fn stamps_alike(&self) -> bool {
+        self.magic == EXT4
+    }
+
+    pub fn is_tmpfs(&self) -> bool {
+        self.magic == TMPFS
     }
 
     pub fn root_inode(&self) -> u64 {
