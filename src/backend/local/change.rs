@@ -27,6 +27,8 @@ const WINDOW_NANOS: u64 = 50_000_000;
 /// The longest step of a file system that stores whole seconds.
 const LONG_STEP_NANOS: u64 = 2_000_000_000;
 pub(super) const PINS: usize = 65_536;
+/// Objects share a set of this many pins, of which the oldest gives way.
+const SET_PINS: usize = 4;
 
 pub(super) trait Clock {
     fn now_nanos(&self) -> u64;
@@ -99,19 +101,19 @@ struct Pin {
 
 pub(super) struct ChangeValues<C = SystemClock> {
     clock: C,
-    /// One place for each object, shared with others. None at all where ctime is fine.
-    pins: Box<[RwLock<Pin>]>,
+    /// Empty where ctime is fine.
+    sets: Box<[RwLock<[Pin; SET_PINS]>]>,
     hasher: RandomState,
 }
 
 impl<C: Clock> ChangeValues<C> {
     pub fn new(clock: C, pins: usize) -> Self {
-        let pins = (0..pins).map(|_| RwLock::default()).collect();
-        Self { clock, pins, hasher: RandomState::default() }
+        let sets = (0..pins.div_ceil(SET_PINS)).map(|_| RwLock::default()).collect();
+        Self { clock, sets, hasher: RandomState::default() }
     }
 
     pub fn is_coarse(&self) -> bool {
-        !self.pins.is_empty()
+        !self.sets.is_empty()
     }
 
     pub fn sample(&self, stat: &Stat) -> Sample {
@@ -130,8 +132,10 @@ impl<C: Clock> ChangeValues<C> {
 
     pub fn value(&self, moment: u64, sample: Sample, may_block: bool) -> Result<u64> {
         if self.is_coarse() {
-            let pin = read_if(self.place(sample.inode), may_block)?;
-            if (pin.sample.inode, pin.sample.ctime_nanos) == (sample.inode, sample.ctime_nanos) {
+            let set = read_if(self.set(sample.inode), may_block)?;
+            if let Some(pin) = set.iter().find(|pin| pin.sample.inode == sample.inode)
+                && pin.sample.ctime_nanos == sample.ctime_nanos
+            {
                 if pin.sample.looks != sample.looks {
                     // The old looks may return; the old value must not.
                     pin.holds.store(false, Ordering::SeqCst);
@@ -147,15 +151,18 @@ impl<C: Clock> ChangeValues<C> {
     /// change or a late tick: then the value may not have risen, and ctime needs touching.
     #[must_use]
     pub fn pin(&self, sample: Sample) -> bool {
-        let mut pin = write(self.place(sample.inode));
+        let mut set = write(self.set(sample.inode));
+        let own_or_oldest =
+            set.iter_mut().min_by_key(|pin| (pin.sample.inode != sample.inode, pin.value));
+        let pin = own_or_oldest.expect("a set is not empty");
         // Read under the lock, the time is later than the moment of every value given out.
         let now = self.clock.now_nanos();
         *pin = Pin { sample, value: now.min(sample.ceiling()), holds: AtomicBool::new(true) };
         now < sample.ceiling()
     }
 
-    fn place(&self, inode: u64) -> &RwLock<Pin> {
-        &self.pins[self.hasher.hash_one(inode) as usize % self.pins.len()]
+    fn set(&self, inode: u64) -> &RwLock<[Pin; SET_PINS]> {
+        &self.sets[self.hasher.hash_one(inode) as usize % self.sets.len()]
     }
 }
 
@@ -233,7 +240,10 @@ mod tests {
                         pinned &= !must_rise;
                     }
                     Step::LosePin => {
-                        prop_assert!(values.pin(Sample { inode: 2, ctime_nanos: stamp(), looks: 0 }), "room");
+                        for inode in (2..).take(SET_PINS) {
+                            let other = Sample { inode, ctime_nanos: stamp(), looks: 0 };
+                            prop_assert!(values.pin(other));
+                        }
                         pinned = false;
                     }
                     Step::Restart => (values, pinned) = (ChangeValues::new(&time, 1), false),
@@ -255,6 +265,19 @@ mod tests {
         let file = Sample { inode: 1, ctime_nanos: START_NANOS, looks: 0 };
         for pins in [0, 1, 1] {
             assert_eq!(read(&ChangeValues::new(&time, pins), file), START_NANOS + WINDOW_NANOS);
+        }
+    }
+
+    #[test]
+    fn new_files_do_not_take_the_pin_of_the_directory_that_they_are_made_in() {
+        let time = Cell::new(START_NANOS);
+        let values = ChangeValues::new(&time, SET_PINS);
+        let dir = Sample { inode: 1, ctime_nanos: START_NANOS, looks: 0 };
+        for inode in 2..20 {
+            assert!(values.pin(dir));
+            let pinned = read(&values, dir);
+            assert!(values.pin(Sample { inode, ..dir }));
+            assert_eq!(read(&values, dir), pinned);
         }
     }
 
