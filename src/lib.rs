@@ -11,6 +11,9 @@ mod proto;
 mod rpc;
 mod runtime;
 mod server;
+#[cfg(test)]
+#[path = "../tests/support/skip.rs"]
+mod skip;
 mod state;
 mod transport;
 mod xdr;

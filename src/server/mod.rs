@@ -6,6 +6,8 @@ mod error;
 mod export;
 mod service;
 mod state_dir;
+#[cfg(test)]
+mod tests;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

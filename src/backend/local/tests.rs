@@ -1,8 +1,5 @@
 //! Tests that need small bounds, or a way of working that this machine would not choose.
 
-#[path = "../../../tests/support/skip.rs"]
-mod skip;
-
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
@@ -208,7 +205,7 @@ fn bytes_that_are_no_id_are_stale() {
 /// CAP_SYS_RESOURCE, for one, would let the caller exceed its quota.
 #[test]
 fn a_thread_that_acts_as_an_ordinary_user_has_no_capabilities() {
-    if !skip::have_root() {
+    if !crate::skip::have_root() {
         return;
     }
     let effective = || rustix::thread::capabilities(None).unwrap().effective;

@@ -1,0 +1,20 @@
+//! A running server, seen over the wire. Section numbers alone are those of RFC 7530.
+
+mod attributes;
+mod clients;
+mod compound;
+mod durability;
+mod fixture;
+mod io;
+mod locks;
+mod mutation;
+mod names;
+mod opens;
+mod permissions;
+mod pitfalls;
+mod read_dir;
+mod restart;
+mod retransmission;
+mod rpc;
+mod state_dir;
+mod transport;

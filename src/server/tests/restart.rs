@@ -1,0 +1,183 @@
+//! What a restart keeps, and what it must not mistake for its own.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::process::Command;
+
+use super::fixture::*;
+use crate::Export;
+
+#[test]
+fn a_handle_works_after_a_restart_and_renames_before_during_and_after_it() {
+    for_each(DIRECTORIES, |store| {
+        let mut rig = Rig::lasting(store);
+        let mut peer = rig.peer();
+        let Tree { root, dir, file, link, fifo } = &peer.tree();
+        let identity = |peer: &mut Peer| {
+            let seen = [root, dir, file, link, fifo].map(|object| peer.attributes(object));
+            seen.map(|seen| (seen.fsid.unwrap(), seen.file_id.unwrap(), seen.file_type.unwrap()))
+        };
+        let before = identity(&mut peer);
+        peer.on_pair(root, dir, rename(b"file", b"first")).ok();
+        rig.restart(|rig| {
+            fs::create_dir_all(rig.path("a/b")).unwrap();
+            for (from, to) in [("dir/first", "dir/second"), ("dir", "a/b/c"), ("link", "a/link")] {
+                fs::rename(rig.path(from), rig.path(to)).unwrap();
+            }
+        });
+        let mut peer = rig.peer();
+        assert_eq!(peer.content(file), CONTENT);
+        assert_eq!(identity(&mut peer), before);
+        assert_eq!(peer.handle_after(dir, Op::LookupParent), peer.find("a/b"));
+        assert_eq!(peer.on(link, Op::ReadLink).last::<&[u8]>(), b"file");
+        peer.on_pair(dir, root, rename(b"second", b"third")).ok();
+        peer.on(file, write(ANONYMOUS, 0, b"ab")).ok();
+        assert_eq!(fs::read(rig.path("third")).unwrap(), b"ab23456789");
+        assert_eq!(&peer.find("third"), file);
+    });
+}
+
+#[test]
+fn change_never_falls_and_the_write_verifier_never_stays() {
+    for_each(DIRECTORIES, |store| {
+        let mut rig = Rig::lasting(store);
+        let file = rig.peer().file("file", 0o666);
+        let burst = [vec![put(&file)], vec![write(ANONYMOUS, 0, b"x"); 100]].concat();
+        let (mut last, mut verifiers) = (0, Vec::new());
+        for _ in 0..3 {
+            let mut peer = rig.peer();
+            let at_start = peer.change(&file);
+            let verifier = peer.call(&burst).last::<WriteOk>().verifier;
+            assert!(last <= at_start && !verifiers.contains(&verifier));
+            last = peer.change(&file);
+            assert!(last > at_start);
+            verifiers.push(verifier);
+            rig.restart(|_| {});
+        }
+    });
+}
+
+#[test]
+fn ids_from_before_a_restart_are_stale_though_others_have_taken_their_places() {
+    for_each(ALL_STORES, |store| {
+        let mut rig = Rig::lasting(store);
+        let span = (LockType::Read, 0, 1);
+        let set_up = |peer: &mut Peer, name| {
+            let (root, mut owner) =
+                (peer.root(), Owner::new(peer.register(b"client", 1), "opener"));
+            let (open, mut locker) =
+                (peer.create(&mut owner, &root, name, 0o666), owner.sibling("l"));
+            let lock =
+                peer.on(&open.file, locker.first_lock(&mut owner, open.stateid, span)).last();
+            let ticket: ClientTicket = peer.call(&[set_client_id(b"pending", 1)]).last();
+            (owner, open, locker, lock, ticket)
+        };
+        let (mut owner, open, mut locker, lock, ticket) = set_up(&mut rig.peer(), "before");
+        for name in ["after one", "after two"] {
+            rig.restart(|_| {});
+            let mut peer = rig.peer();
+            let (successor, Opened { file, .. }, ..) = &set_up(&mut peer, name);
+            assert_ne!(successor.name.client, owner.name.client);
+            let root = &peer.root();
+            let reopen = Op::Open(owner.open(name.as_bytes(), share::READ, share::NONE));
+            peer.expect(&[
+                (root, Op::Renew(owner.name.client), Status::StaleClientId),
+                (root, Op::SetClientIdConfirm(ticket), Status::StaleClientId),
+                (root, Op::ReleaseLockOwner(locker.name), Status::StaleClientId),
+                (root, reopen, Status::StaleClientId),
+                (file, locker.test(span), Status::StaleClientId),
+                (file, read(open.stateid, 0, 1), Status::StaleStateId),
+                (file, write(lock, 0, b"x"), Status::StaleStateId),
+                (file, truncate(open.stateid, 0), Status::StaleStateId),
+                (file, locker.unlock(lock, span), Status::StaleStateId),
+                (file, owner.close(open.stateid), Status::StaleStateId),
+                (root, Op::Renew(successor.name.client), Status::Ok),
+            ]);
+        }
+    });
+}
+
+#[test]
+fn there_is_no_grace_period_when_nobody_could_reclaim() {
+    for_each(ALL_STORES, |store| {
+        let mut rig = Rig::lasting(store);
+        rig.restart(|_| {});
+        let mut peer = rig.peer();
+        let (file, mut owner) = (peer.file("file", 0o666), peer.owner());
+        let open = peer.open(&mut owner, share::BOTH, share::NONE).unwrap();
+        let lock =
+            owner.sibling("locker").first_lock(&mut owner, open.stateid, (LockType::Write, 0, 1));
+        let claim = OpenClaim::Previous(DelegationType::None);
+        let reclaim = OpenArgs { claim, ..owner.open(b"", share::READ, share::NONE) };
+        peer.expect(&[
+            (&file, lock, Status::Ok),
+            (&file, read(ANONYMOUS, 0, 1), Status::Ok),
+            (&file, Op::Open(reclaim), Status::NoGrace),
+        ]);
+    });
+}
+
+#[test]
+fn handles_into_memory_are_stale_after_a_restart() {
+    let mut rig = Rig::lasting(Store::Memory);
+    let old = rig.peer().file("file", 0o666);
+    rig.restart(|_| {});
+    rig.peer().file("file", 0o666);
+    assert_eq!(rig.peer().call(&[put(&old)]).status, Status::Stale);
+}
+
+/// What the program printed, if it succeeded.
+fn run(program: &str, arguments: &[&dyn AsRef<OsStr>]) -> Option<String> {
+    let output = Command::new(program).args(arguments).output().ok()?;
+    output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+struct LoopDevice(String);
+
+impl Drop for LoopDevice {
+    fn drop(&mut self) {
+        // One that is still mounted is detached when that ends.
+        run("losetup", &[&"--detach", &self.0]);
+    }
+}
+
+#[test]
+fn handles_and_fsid_stay_when_the_device_number_changes() {
+    for_each(&[Store::Privileged], |_| {
+        let home = tempfile::tempdir().unwrap();
+        let [image, top, state] = ["image", "top", "state"].map(|name| home.path().join(name));
+        fs::create_dir(&top).unwrap();
+        fs::File::create(&image).unwrap().set_len(8 * MIB as u64).unwrap();
+        let attach = || run("losetup", &[&"--find", &"--show", &image]).map(LoopDevice);
+        let prepare = || {
+            // SAFETY: only the mounts of this thread are unshared, not its descriptors.
+            (unsafe { libc::unshare(libc::CLONE_NEWNS) } == 0).then_some(())?;
+            run("mount", &[&"--make-rprivate", &"/"])?;
+            run("mkfs.ext4", &[&"-q", &image])?;
+            Some([attach()?, attach()?])
+        };
+        let Some(devices) = prepare() else {
+            return skip::cannot_run("it needs mount namespaces, mkfs.ext4 and two loop devices");
+        };
+        let mut issued = None;
+        let [first, second] = devices.map(|device| {
+            run("mount", &[&device.0, &top]).expect("the image mounts");
+            let export = Export::directory(&top).unwrap().root_squash(false);
+            let server = on_loopback(export).state_dir(&state).start().unwrap();
+            let mut peer = Peer::connect(server.addresses()[0], 0);
+            let file = issued.get_or_insert_with(|| peer.file("file", 0o600));
+            assert_eq!(peer.content(file), CONTENT);
+            let AttrValues { fsid, file_id, .. } = peer.attributes(file);
+            let seen = (peer.root(), peer.find("file"), fsid.unwrap(), file_id.unwrap());
+            let number = fs::metadata(&top).unwrap().dev();
+            drop(server);
+            // A process that another test is starting may hold copies of the server's descriptors.
+            run("sync", &[&"--file-system", &top]).expect("the image syncs");
+            run("umount", &[&"--lazy", &top]).expect("the image unmounts");
+            (number, seen)
+        });
+        assert_ne!(first.0, second.0);
+        assert_eq!(first.1, second.1);
+    });
+}
