@@ -291,3 +291,22 @@ fn objects_that_cannot_be_opened_are_synced_all_the_same() {
         }
     });
 }
+
+#[test]
+fn a_removed_file_is_stale_also_while_its_inode_number_is_being_reused() {
+    in_each_mode(|export| {
+        let old = export.create("file");
+        export.local.remove(&ROOT, &export.local.root(), b"file").unwrap();
+        std::thread::scope(|scope| {
+            let churn = scope.spawn(|| {
+                for _ in 0..1000 {
+                    fs::write(export.path("file"), "").unwrap();
+                    fs::remove_file(export.path("file")).unwrap();
+                }
+            });
+            while !churn.is_finished() {
+                assert_eq!(export.local.attributes(&ROOT, &old), Err(Error::Stale));
+            }
+        });
+    });
+}

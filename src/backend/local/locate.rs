@@ -2,6 +2,7 @@
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustix::io::Errno;
 
@@ -12,6 +13,9 @@ use super::node::Node;
 use super::sys::Stat;
 use super::{Local, id, search};
 use crate::backend::{Context, Error, Object, ObjectId, Result, Rights};
+
+/// A millisecond apart.
+const HANDLE_RETRIES: usize = 1000;
 
 impl Local {
     pub(super) fn node(&self, cx: &Context<'_>, id: &ObjectId) -> Result<Arc<Node>> {
@@ -47,7 +51,17 @@ impl Local {
     }
 
     fn open_by_handle(&self, id: &ObjectId) -> Result<Found> {
-        let found = match id::handle(id).ok_or(Error::Stale)?.open(self.mount.root.as_fd()) {
+        let handle = id::handle(id).ok_or(Error::Stale)?;
+        let mut opened = handle.open(self.mount.root.as_fd());
+        // The kernel also says ENOMEM while a new object is being made with this inode number.
+        for _ in 0..HANDLE_RETRIES {
+            if !matches!(opened, Err(Errno::NOMEM)) {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+            opened = handle.open(self.mount.root.as_fd());
+        }
+        let found = match opened {
             Ok(fd) => self.mount.identify(fd)?,
             Err(Errno::INVAL | Errno::NOENT) => return Err(Error::Stale),
             Err(errno) => return Err(Error::from_errno(errno)),
