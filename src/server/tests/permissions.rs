@@ -128,7 +128,7 @@ fn a_read_only_export_refuses_every_change_and_serves_the_rest() {
         std::fs::write(rig.path("file"), CONTENT).unwrap();
         let mut peer = rig.user(0);
         let (root, file, mut owner) = (&peer.root(), &peer.find("file"), peer.owner());
-        let before = [root, file].map(|object| peer.change(object));
+        let before = [root, file].map(|object| peer.attributes(object).time_metadata);
         let stateid = peer.open(&mut owner, share::READ, share::NONE).unwrap().stateid;
         let emptying = CreateHow::Unchecked(fattr!(size: 0));
         for (saved, current, op) in [
@@ -150,7 +150,7 @@ fn a_read_only_export_refuses_every_change_and_serves_the_rest() {
         }
         let sly = OpenArgs { access: share::READ, ..owner.create(b"file", emptying) };
         assert_ne!(peer.on(root, Op::Open(sly)).status, Status::Ok);
-        assert_eq!([root, file].map(|object| peer.change(object)), before);
+        assert_eq!([root, file].map(|object| peer.attributes(object).time_metadata), before);
         assert_eq!(peer.on(root, Op::Access(ALL)).last::<AccessOk>().granted, READ | LOOKUP);
         assert_eq!(peer.on(file, Op::Access(ALL)).last::<AccessOk>().granted, READ);
         let lock = owner.sibling("locker").first_lock(&mut owner, stateid, (LockType::Read, 0, 1));

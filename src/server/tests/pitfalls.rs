@@ -1,5 +1,6 @@
 //! Faults that other NFS servers have had. Those about restarts are in `restart`, that about calls
-//! sent again is in `retransmission`, and that about many files is in tests/many_files.rs.
+//! sent again is in `retransmission`, and two more are tests/many_files.rs and
+//! tests/device_number.rs.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -119,8 +120,10 @@ fn change_info_has_the_values_that_getattr_gives_around_it() {
 #[test]
 fn what_a_local_program_does_is_seen_at_the_next_check() {
     serving(DIRECTORIES, |rig, peer| {
-        let Tree { root, file, .. } = &peer.tree();
-        let local = fs::OpenOptions::new().write(true).open(rig.path("file")).unwrap();
+        let local = fs::File::create(rig.path("file")).unwrap();
+        local.set_permissions(fs::Permissions::from_mode(0o666)).unwrap();
+        let (root, file) = (&peer.root(), &peer.find("file"));
+        assert_ne!(peer.on(file, Op::Access(access::MODIFY)).last::<AccessOk>().granted, 0);
         let mut last = peer.change(file);
         for byte in 0..50 {
             local.write_all_at(&[byte], 0).unwrap();

@@ -1,12 +1,8 @@
 //! What a restart keeps, and what it must not mistake for its own.
 
-use std::ffi::OsStr;
 use std::fs;
-use std::os::unix::fs::MetadataExt;
-use std::process::Command;
 
 use super::fixture::*;
-use crate::Export;
 
 #[test]
 fn a_handle_works_after_a_restart_and_renames_before_during_and_after_it() {
@@ -125,59 +121,4 @@ fn handles_into_memory_are_stale_after_a_restart() {
     rig.restart(|_| {});
     rig.peer().file("file", 0o666);
     assert_eq!(rig.peer().call(&[put(&old)]).status, Status::Stale);
-}
-
-/// What the program printed, if it succeeded.
-fn run(program: &str, arguments: &[&dyn AsRef<OsStr>]) -> Option<String> {
-    let output = Command::new(program).args(arguments).output().ok()?;
-    output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())
-}
-
-struct LoopDevice(String);
-
-impl Drop for LoopDevice {
-    fn drop(&mut self) {
-        // One that is still mounted is detached when that ends.
-        run("losetup", &[&"--detach", &self.0]);
-    }
-}
-
-#[test]
-fn handles_and_fsid_stay_when_the_device_number_changes() {
-    for_each(&[Store::Privileged], |_| {
-        let home = tempfile::tempdir().unwrap();
-        let [image, top, state] = ["image", "top", "state"].map(|name| home.path().join(name));
-        fs::create_dir(&top).unwrap();
-        fs::File::create(&image).unwrap().set_len(8 * MIB as u64).unwrap();
-        let attach = || run("losetup", &[&"--find", &"--show", &image]).map(LoopDevice);
-        let prepare = || {
-            // SAFETY: only the mounts of this thread are unshared, not its descriptors.
-            (unsafe { libc::unshare(libc::CLONE_NEWNS) } == 0).then_some(())?;
-            run("mount", &[&"--make-rprivate", &"/"])?;
-            run("mkfs.ext4", &[&"-q", &image])?;
-            Some([attach()?, attach()?])
-        };
-        let Some(devices) = prepare() else {
-            return skip::cannot_run("it needs mount namespaces, mkfs.ext4 and two loop devices");
-        };
-        let mut issued = None;
-        let [first, second] = devices.map(|device| {
-            run("mount", &[&device.0, &top]).expect("the image mounts");
-            let export = Export::directory(&top).unwrap().root_squash(false);
-            let server = on_loopback(export).state_dir(&state).start().unwrap();
-            let mut peer = Peer::connect(server.addresses()[0], 0);
-            let file = issued.get_or_insert_with(|| peer.file("file", 0o600));
-            assert_eq!(peer.content(file), CONTENT);
-            let AttrValues { fsid, file_id, .. } = peer.attributes(file);
-            let seen = (peer.root(), peer.find("file"), fsid.unwrap(), file_id.unwrap());
-            let number = fs::metadata(&top).unwrap().dev();
-            drop(server);
-            // A process that another test is starting may hold copies of the server's descriptors.
-            run("sync", &[&"--file-system", &top]).expect("the image syncs");
-            run("umount", &[&"--lazy", &top]).expect("the image unmounts");
-            (number, seen)
-        });
-        assert_ne!(first.0, second.0);
-        assert_eq!(first.1, second.1);
-    });
 }
