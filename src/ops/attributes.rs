@@ -129,7 +129,11 @@ fn file_type(kind: Kind) -> FileType {
 pub(super) async fn get(cx: &mut Compound<'_>, wanted: Bitmap) -> Result<(), Status> {
     let node = cx.current()?;
     let query = Query::prepare(cx, &node, wanted).await?;
-    let attributes = cx.storage(&node).attributes(&node.id).await?;
+    let attributes = cx.storage(&node).attributes(&node.id).await.inspect_err(|&status| {
+        if status == Status::Stale {
+            cx.table().note_removed(node.file_ref(), cx.now);
+        }
+    })?;
     query.encode(&mut cx.reply.head, &node, &attributes);
     Ok(())
 }

@@ -3,7 +3,7 @@
 use super::context::Compound;
 use super::{attributes, clients, handles, io, lock, names, open, read_dir, set_attributes};
 use crate::proto::{Bitmap, CompoundHeader, CompoundReplyHeader, Op, OpCode, Status};
-use crate::xdr::{Decoder, Xdr};
+use crate::xdr::Decoder;
 
 /// The operation after this many gets NFS4ERR_RESOURCE.
 pub(super) const MAX_OPERATIONS: u32 = 128;
@@ -49,12 +49,10 @@ impl<'c> Compound<'c> {
             Op::Commit(args) => io::commit(self, args).await.map(|ok| self.put(&ok)),
             Op::Create(args) => names::create(self, args).await.map(|ok| self.put(&ok)),
             Op::GetAttr(wanted) => attributes::get(self, *wanted).await,
-            Op::GetFh => {
-                self.current().map(|node| node.handle().as_bytes().encode(&mut self.reply.head))
-            }
+            Op::GetFh => handles::get(self).await,
             Op::Link(name) => names::link(self, name).await.map(|ok| self.put(&ok)),
             Op::Lock(args) => lock::lock(self, args).await,
-            Op::LockTest(args) => lock::test(self, args),
+            Op::LockTest(args) => lock::test(self, args).await,
             Op::Unlock(args) => lock::unlock(self, args).await,
             Op::Lookup(name) => handles::lookup(self, name).await,
             Op::LookupParent => handles::lookup_parent(self).await,

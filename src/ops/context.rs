@@ -2,7 +2,7 @@
 
 use super::storage::Storage;
 use super::{MAX_MESSAGE_BYTES, Nfs};
-use crate::backend::Kind;
+use crate::backend::{Kind, ObjectId};
 use crate::namespace::{Namespace, Node};
 use crate::proto::Status;
 use crate::rpc::Credential;
@@ -17,6 +17,8 @@ pub(super) struct Compound<'c> {
     pub reply: &'c mut Message<Buffer>,
     pub current: Option<Node<'c>>,
     pub saved: Option<Node<'c>>,
+    /// The object of the last PUTFH.
+    pub presented: Option<ObjectId>,
     /// The running operation as it came, code and arguments.
     pub op_bytes: &'c [u8],
 }
@@ -28,7 +30,16 @@ impl<'c> Compound<'c> {
         now: Millis,
         reply: &'c mut Message<Buffer>,
     ) -> Self {
-        Self { nfs, credential, now, reply, current: None, saved: None, op_bytes: &[] }
+        Self {
+            nfs,
+            credential,
+            now,
+            reply,
+            current: None,
+            saved: None,
+            presented: None,
+            op_bytes: &[],
+        }
     }
 
     pub fn table(&self) -> &'c Table {

@@ -9,7 +9,19 @@ use crate::runtime::Pace;
 
 /// RFC 7530 §16.20.
 pub(super) fn put(cx: &mut Compound<'_>, handle: &[u8]) -> Result<(), Status> {
-    cx.current = Some(cx.namespace().resolve(handle)?);
+    let node = cx.namespace().resolve(handle)?;
+    (cx.current, cx.presented) = (Some(node), Some(node.id));
+    Ok(())
+}
+
+/// RFC 7530 §16.8.
+pub(super) async fn get(cx: &mut Compound<'_>) -> Result<(), Status> {
+    let node = cx.current()?;
+    // §4.2.2: PUTFH does not ask the back end, and GETFH alone would never find out.
+    if cx.presented == Some(node.id) {
+        cx.storage(&node).attributes(&node.id).await?;
+    }
+    cx.put(&node.handle().as_bytes());
     Ok(())
 }
 

@@ -81,8 +81,10 @@ fn refuse(cx: &mut Compound<'_>, error: LockError) -> Status {
 }
 
 /// RFC 7530 §16.11.
-pub(super) fn test(cx: &mut Compound<'_>, args: &LockTestArgs<'_>) -> Result<(), Status> {
+pub(super) async fn test(cx: &mut Compound<'_>, args: &LockTestArgs<'_>) -> Result<(), Status> {
     let file = cx.current_file()?;
+    // §4.2.2: the table would not notice that the file is gone.
+    cx.storage(&file).attributes(&file.id).await?;
     let request =
         LockRequest { range: Range::new(args.offset, args.length)?, mode: args.lock_type.into() };
     cx.table()

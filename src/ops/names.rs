@@ -49,7 +49,8 @@ pub(super) async fn create(
         .call(Pace::Brief, |backend, cx| {
             backend.create(cx, &dir.id, args.name, new, &initial.changes)
         })
-        .await?;
+        .await
+        .map_err(|status| if status == Status::NotSupp { Status::BadType } else { status })?;
     // Other objects have no content of their own, and are saved with their entry.
     if new == NewObject::Directory {
         storage.settle(&created.id).await?;
@@ -74,7 +75,9 @@ pub(super) async fn link(cx: &Compound<'_>, name: &[u8]) -> Result<ChangeInfo, S
     let linked =
         storage.call(Pace::Brief, |backend, cx| backend.link(cx, &object.id, &dir.id, name));
     let change = linked.await.map_err(perm_as_access)?;
-    storage.settle(&object.id).await?;
+    if object.kind == Kind::File {
+        storage.settle(&object.id).await?;
+    }
     storage.settle(&dir.id).await?;
     Ok(change_info(change))
 }

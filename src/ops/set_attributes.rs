@@ -93,7 +93,10 @@ async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> 
     if changes != Changes::default() {
         storage
             .call(Pace::Brief, |backend, cx| backend.set_attributes(cx, &node.id, &changes))
-            .await?;
+            .await
+            .map_err(
+                |status| if status == Status::NotSupp { Status::AttrNotSupp } else { status },
+            )?;
     }
     // §16.32.5: a full mask goes with success alone.
     storage.settle(&node.id).await.inspect_err(|_| *done = Bitmap::EMPTY)?;

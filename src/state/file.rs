@@ -13,6 +13,10 @@ use super::sync::atomic::Ordering::Relaxed;
 use super::sync::{Index, Vacancy};
 use super::{Holding, Range, Share, Table};
 
+/// The most locks that are given up in one compare-and-swap. A long change would lose against
+/// every short one on the file, and start over without end.
+pub(super) const STEP_REMOVALS: usize = 32;
+
 /// The files of one export on which something is held.
 #[derive(Default)]
 pub(crate) struct Volume {
@@ -54,6 +58,10 @@ impl FileState {
         listed.is_some_and(|listed| std::ptr::eq(&**listed, holding))
     }
 
+    pub fn opens(&self) -> impl Iterator<Item = &Arc<Holding>> {
+        self.opens.values().map(|(open, _)| open)
+    }
+
     /// An open that stands in the way of `share`.
     pub fn share_conflict(&self, share: Share) -> Option<Arc<Holding>> {
         if !self.shares.total().conflicts_with(share) {
@@ -76,51 +84,57 @@ impl FileState {
         self.shares.replace(held.unwrap_or_default(), replacement);
     }
 
-    /// Returns the lock states that went with it.
-    fn remove_open(&mut self, open_owner: OwnerId) -> Vec<Arc<Holding>> {
-        self.release_share(open_owner, Share::default());
-        self.opens.remove_mut(&open_owner);
-        let holder = |id| Holder { open_owner, lock_owner: OwnerId(id) };
-        let listed = self.lock_states.clone();
-        let under_open = listed.range(holder(0)..=holder(u64::MAX));
-        under_open
-            .map(|(&holder, lock_state)| {
-                self.remove_lock_state(holder);
-                lock_state.clone()
-            })
-            .collect()
-    }
-
-    fn remove_lock_state(&mut self, holder: Holder) {
-        self.lock_states.remove_mut(&holder);
-        self.locks.set(holder, Range::ALL, None);
+    /// Removes a step's worth of `holding` and what depends on it, the holding itself last.
+    /// Returns the lock states that went.
+    fn take_apart(&mut self, holding: &Holding) -> Vec<Arc<Holding>> {
+        let open_owner = holding.owner.id;
+        let under_open = |id| Holder { open_owner, lock_owner: OwnerId(id) };
+        let holders =
+            holding.holder().map_or(under_open(0)..=under_open(u64::MAX), |own| own..=own);
+        let (mut quota, mut removed) = (STEP_REMOVALS, Vec::new());
+        for (&holder, lock_state) in self.lock_states.clone().range(holders) {
+            if removed.len() == STEP_REMOVALS || !self.locks.shed(holder, Range::ALL, &mut quota) {
+                return removed;
+            }
+            self.lock_states.remove_mut(&holder);
+            removed.push(lock_state.clone());
+        }
+        if holding.holder().is_none() {
+            self.release_share(open_owner, Share::default());
+            self.opens.remove_mut(&open_owner);
+        }
+        removed
     }
 }
 
 impl Table {
     /// Takes an open or a lock state off its file, if it is still there, with all that depends on
-    /// it. Its stateid stays. Returns the lock states that an open took along.
+    /// it. No stateid is freed. Returns the lock states that this call took off.
     pub(super) fn detach(&self, holding: &Holding) -> Vec<Arc<Holding>> {
-        let detached = holding.volume.files.update(&holding.object, |file| {
+        let client = &holding.owner.client;
+        let mut detached = Vec::new();
+        let step = |file: &mut FileState| {
             if !file.contains(holding) {
                 return Err(());
             }
             let locks_before = file.locks.len();
-            let mut lock_states = Vec::new();
-            match holding.holder() {
-                None => lock_states = file.remove_open(holding.owner.id),
-                Some(holder) => file.remove_lock_state(holder),
+            let lock_states = file.take_apart(holding);
+            Ok((lock_states, locks_before - file.locks.len(), !file.contains(holding)))
+        };
+        while let Ok((lock_states, locks, done)) =
+            holding.volume.files.update(&holding.object, step)
+        {
+            detached.extend(lock_states);
+            if locks > 0 {
+                self.budget.refund(&client.account, locks * LOCK_BYTES);
             }
-            Ok((lock_states, locks_before - file.locks.len()))
-        });
-        let Ok((lock_states, locks)) = detached else { return Vec::new() };
-        let client = &holding.owner.client;
-        if matches!(holding.kind, Kind::Open(_)) {
-            client.open_count.fetch_sub(1, Relaxed);
+            if done {
+                if matches!(holding.kind, Kind::Open(_)) {
+                    client.open_count.fetch_sub(1, Relaxed);
+                }
+                break;
+            }
         }
-        if locks > 0 {
-            self.budget.refund(&client.account, locks * LOCK_BYTES);
-        }
-        lock_states
+        detached
     }
 }

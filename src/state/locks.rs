@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::budget::LOCK_BYTES;
-use super::file::FileState;
+use super::file::{FileState, STEP_REMOVALS};
 use super::holding::Kind;
 use super::owner::{OwnerId, claim_listed};
 use super::{
@@ -150,22 +150,31 @@ impl Table {
         let holder = lock_state.holder().ok_or(Status::BadStateId)?;
         let account = &lock_state.owner.client.account;
         let room = self.budget.check_room(account);
-        // Charged ahead, since a CLOSE on another core may refund the new locks at once.
-        self.budget.charge(account, MAX_GROWTH * LOCK_BYTES);
-        let unused = lock_state.volume.files.update::<_, E>(&lock_state.object, |file| {
-            prepare(file)?;
-            if !file.contains(lock_state) {
-                return Err(Status::BadStateId.into());
+        loop {
+            // Charged ahead, since a CLOSE on another core may refund the new locks at once.
+            self.budget.charge(account, MAX_GROWTH * LOCK_BYTES);
+            let step = lock_state.volume.files.update::<_, E>(&lock_state.object, |file| {
+                prepare(file)?;
+                if !file.contains(lock_state) {
+                    return Err(Status::BadStateId.into());
+                }
+                let before = file.locks.len();
+                // An unlock may take effect bit by bit. A lock may not.
+                let done = mode.is_some() || file.locks.shed(holder, range, &mut { STEP_REMOVALS });
+                if done {
+                    file.locks.set(holder, range, mode);
+                }
+                if file.locks.len() > before {
+                    room?;
+                }
+                Ok((done, before + MAX_GROWTH - file.locks.len()))
+            });
+            let unused = step.as_ref().map_or(MAX_GROWTH, |(_, unused)| *unused);
+            self.budget.refund(account, unused * LOCK_BYTES);
+            if step?.0 {
+                return Ok(self.advance(lock_state));
             }
-            let before = file.locks.len();
-            file.locks.set(holder, range, mode);
-            if file.locks.len() > before {
-                room?;
-            }
-            Ok(before + MAX_GROWTH - file.locks.len())
-        });
-        self.budget.refund(account, unused.as_ref().unwrap_or(&MAX_GROWTH) * LOCK_BYTES);
-        unused.map(|_| self.advance(lock_state))
+        }
     }
 
     /// LOCKT.

@@ -16,6 +16,7 @@ mod holding;
 mod lease;
 mod locks;
 mod opens;
+mod orphans;
 mod owner;
 mod ranges;
 #[cfg(not(crossbeam_loom))]
@@ -44,7 +45,7 @@ pub(crate) use share::{Access, Share};
 use self::budget::Budget;
 use self::clients::{Client, Registration};
 use self::sync::atomic::{AtomicU32, AtomicU64};
-use self::sync::{Index, Map, Slots};
+use self::sync::{Index, Map, SlotId, Slots};
 use crate::proto::ClientId;
 
 /// Stands for one boot of one server. It is the first four bytes of each clientid and stateid.
@@ -78,6 +79,8 @@ pub(crate) struct Table {
     names: Index<Registration>,
     clients: Map<ClientId, Arc<Client>>,
     holdings: Slots<Holding>,
+    /// Opens of files that no longer exist, each with the time when that came to light.
+    orphans: Map<SlotId, (Arc<Holding>, Millis)>,
     budget: Budget,
     /// How many clientids were issued.
     client_count: AtomicU64,
@@ -94,6 +97,7 @@ impl Table {
             names: Index::default(),
             clients: Map::default(),
             holdings: Slots::new(settings.shards),
+            orphans: Map::default(),
             budget: Budget::new(settings.max_bytes),
             client_count: AtomicU64::new(0),
             owner_count: AtomicU64::new(0),

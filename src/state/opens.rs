@@ -89,8 +89,7 @@ impl Table {
     pub fn cancel_open(&self, claim: &mut OwnerClaim, Reservation { open, .. }: Reservation) {
         let earlier = open.modes().shares();
         if earlier == ShareSet::default() {
-            self.detach(&open);
-            self.withdraw_holding(claim, &open);
+            self.drop_holding(claim, &open);
         } else {
             // If it is off the file by now, there is nothing to take back.
             let _ = Self::reduce(&open, earlier);

@@ -156,9 +156,14 @@ impl Table {
         let listed = std::mem::take(&mut claim.holdings).into_iter();
         for holding in listed.filter_map(|id| self.holdings.get(id)).chain(claim.last_closed.take())
         {
-            self.detach(&holding).iter().for_each(|lock_state| self.free_holding(lock_state));
-            self.free_holding(&holding);
+            self.drop_holding(claim, &holding);
         }
+    }
+
+    /// Frees one stateid, with its open or locks.
+    pub(super) fn drop_holding(&self, claim: &mut OwnerClaim, holding: &Arc<Holding>) {
+        self.detach(holding).iter().for_each(|lock_state| self.free_holding(lock_state));
+        self.withdraw_holding(claim, holding);
     }
 
     /// Frees an owner and all that it holds.

@@ -28,6 +28,7 @@ impl Table {
         let tight =
             self.budget.is_tight() || self.clients.len() >= self.settings.max_clients / 8 * 7;
         let round = self.sweep_count.fetch_add(1, Relaxed);
+        self.close_orphans(now);
         for client in self.clients.values() {
             let confirmed = client.is_confirmed();
             let patience = match (confirmed, tight) {

@@ -18,7 +18,8 @@ pub(super) async fn open(cx: &mut Compound<'_>, args: &OpenArgs<'_>) -> Result<(
     cx.current()?;
     let mut claim = cx.table().claim_owner(OwnerKind::Open, args.owner, cx.now).await?;
     let request = request(cx, args.seqid);
-    // §16.18.5: until the owner is confirmed, a new OPEN takes the place of the one before.
+    // Until the owner is confirmed, a new OPEN takes the place of the one before. §16.18.5 says so
+    // of one out of sequence; after one in sequence the client would never close the first either.
     if !claim.gate().is_confirmed() && !matches!(claim.sequence.turn(request), Turn::Replay(_)) {
         cx.table().drop_holdings(&mut claim);
         claim.sequence = Default::default();

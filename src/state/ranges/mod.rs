@@ -89,6 +89,20 @@ impl Locks {
         self.by_holder.range((holder, 0)..=(holder, u64::MAX)).next().is_some()
     }
 
+    /// Removes up to `*quota` of the locks of `holder` that lie within `range`, and takes them off
+    /// the quota. Returns whether that was all of them.
+    pub fn shed(&mut self, holder: Holder, range: Range, quota: &mut usize) -> bool {
+        let before = self.by_holder.clone();
+        let starting_within = before.range((holder, range.first)..=(holder, range.last));
+        let mut within =
+            starting_within.map(|(_, lock)| *lock).filter(|lock| lock.range.last <= range.last);
+        for lock in within.by_ref().take(*quota) {
+            self.remove(lock);
+            *quota -= 1;
+        }
+        within.next().is_none()
+    }
+
     /// Makes `mode` what `holder` has on `range`, whatever it had; `None` unlocks.
     pub fn set(&mut self, holder: Holder, range: Range, mode: Option<LockMode>) {
         let before = self.by_holder.clone();

@@ -61,6 +61,50 @@ fn an_open_that_is_never_confirmed_is_dropped() {
 }
 
 #[test]
+fn opens_of_a_removed_file_go_a_lease_later_once_it_is_unlocked() {
+    let fx = Fixture::new();
+    let client = fx.client(0, "a", 1);
+    let [forgotten, closed] =
+        ["x", "y"].map(|name| fx.open(0, owner(client, name), "f", both()).unwrap());
+    let locked = fx.open(0, owner(client, "x"), "g", both()).unwrap();
+    let lock = fx.first_lock(0, locked, "l", exclusive(0, 1)).map_err(status_of).unwrap();
+    ["f", "g"].into_iter().for_each(|file| fx.table.note_removed(fx.file(file), Millis(0)));
+    fx.table.sweep(Millis(LEASE));
+    assert!(fx.close(LEASE, closed).is_ok());
+    fx.table.sweep(Millis(LEASE + 1));
+    assert_eq!(fx.close(LEASE + 1, forgotten), Err(Status::BadStateId));
+    assert_eq!(fx.volume.files.len(), 1);
+    assert!(fx.unlock(LEASE + 1, lock, Range::ALL).is_ok());
+    fx.table.sweep(Millis(LEASE + 2));
+    assert_eq!(fx.volume.files.len(), 0);
+    fx.assert_drains();
+}
+
+#[test]
+fn more_locks_than_one_step_removes_all_go_with_an_unlock_or_a_close() {
+    let fx = Fixture::with(Settings { max_bytes: 1 << 30, ..Fixture::SETTINGS });
+    let client = fx.client(0, "a", 1);
+    let open = fx.open(0, owner(client, "o"), "f", both()).unwrap();
+    let _keeps_the_file = fx.open(0, owner(client, "p"), "f", both()).unwrap();
+    let count = 5 * file::STEP_REMOVALS as u64;
+    let first = |name: &str, offset| {
+        fx.first_lock(0, open, name, exclusive(offset, 2)).map_err(status_of).unwrap()
+    };
+    let next = |stateid, n| fx.lock(0, stateid, exclusive(3 * n, 2)).map_err(status_of).unwrap();
+    let stateid = (1..2 * count).fold(first("l", 0), next);
+    let lock_count = || fx.volume.files.read(b"f", |file| file.locks.len() as u64).unwrap();
+
+    // Cuts into the first and the last lock that it touches.
+    fx.unlock(0, stateid, Range::new(1, 3 * count).unwrap()).unwrap();
+    assert_eq!(lock_count(), count + 1);
+    let others: Vec<_> = (0..count).map(|n| first(&n.to_string(), 10_000 + 2 * n)).collect();
+    fx.close(0, open).unwrap();
+    assert_eq!(lock_count(), 0);
+    assert!(others.iter().all(|&stateid| fx.write(0, "f", stateid) == Err(Status::BadStateId)));
+    fx.assert_drains();
+}
+
+#[test]
 fn a_cancelled_open_leaves_what_was_there() {
     let fx = Fixture::new();
     let client = fx.client(0, "a", 1);

@@ -150,6 +150,11 @@ impl Fixture {
         self.table.lock(&mut claim, &lock_state, request, Millis(now))
     }
 
+    fn unlock(&self, now: u64, stateid: StateId, range: Range) -> Result<StateId, Status> {
+        let (lock_state, mut claim) = self.claim(now, OwnerKind::Lock, stateid)?;
+        self.table.unlock(&mut claim, &lock_state, range)
+    }
+
     fn write(&self, now: u64, file: &str, stateid: StateId) -> Result<Grant, Status> {
         self.table.check_io(self.file(file), stateid, Access::Write, UID, Millis(now))
     }
@@ -163,6 +168,7 @@ impl Fixture {
             (self.table.clients.len(), self.table.names.len(), self.volume.files.len()),
             (0, 0, 0)
         );
+        assert_eq!(self.table.orphans.len(), 0);
         for client in clients {
             assert_eq!((client.account.bytes(), client.has_state()), (0, false));
         }

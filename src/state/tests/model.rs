@@ -257,8 +257,7 @@ impl World {
         else {
             return;
         };
-        let (lock_state, mut claim) = self.fx.claim(self.now, OwnerKind::Lock, held.0).unwrap();
-        held.0 = self.fx.table.unlock(&mut claim, &lock_state, range(span)).unwrap();
+        held.0 = self.fx.unlock(self.now, held.0, range(span)).unwrap();
         held.1[span.0..=span.1].fill(None);
     }
 
