@@ -84,22 +84,26 @@ async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> 
     if let Some(size) = size {
         authorize(cx, &cx.current_file()?, args.stateid, Access::Write).await?;
         storage.set_size(&node.id, size).await?;
-        done.insert(Attr::Size);
         // That has set the time too, with the open's right and not the mode's.
         changes.modified.take_if(|time| *time == backend::SetTime::Now);
     } else {
         cx.table().check_stateid(node.file_ref(), args.stateid, cx.now)?;
     }
+    let mut outcome = Ok(());
     if changes != Changes::default() {
-        storage
+        outcome = storage
             .call(Pace::Brief, |backend, cx| backend.set_attributes(cx, &node.id, &changes))
-            .await
-            .map_err(
-                |status| if status == Status::NotSupp { Status::AttrNotSupp } else { status },
-            )?;
+            .await;
     }
-    // §16.32.5: a full mask goes with success alone.
-    storage.settle(&node.id).await.inspect_err(|_| *done = Bitmap::EMPTY)?;
+    // Nothing is reported as set before it is stable, not even beside an error.
+    if outcome.is_ok() || size.is_some() {
+        storage.settle(&node.id).await?;
+    }
+    if size.is_some() {
+        done.insert(Attr::Size);
+    }
+    outcome
+        .map_err(|status| if status == Status::NotSupp { Status::AttrNotSupp } else { status })?;
     *done = mask;
     Ok(())
 }

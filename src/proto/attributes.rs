@@ -1,7 +1,9 @@
 //! Attribute values (RFC 7530 §5).
 
 use super::{Attr, Bitmap, Handle, Status};
-use crate::xdr::{Decoder, Encoder, Malformed, xdr_enum, xdr_struct, xdr_union};
+#[cfg(test)]
+use crate::xdr::Encoder;
+use crate::xdr::{Decoder, Malformed, xdr_enum, xdr_struct, xdr_union};
 
 /// The `fh_expire_type` of handles that last as long as their object.
 pub(crate) const FH_PERSISTENT: u32 = 0;
@@ -72,6 +74,7 @@ macro_rules! attribute_values {
             }
 
             /// The values that are present, encoded into `storage`.
+            #[cfg(test)]
             pub fn to_fattr<'s>(self, storage: &'s mut Encoder) -> Fattr<'s> {
                 let mut mask = Bitmap::EMPTY;
                 storage.truncate(0);

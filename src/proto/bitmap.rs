@@ -6,6 +6,7 @@ use crate::xdr::{Decoder, Encoder, Malformed, Xdr, xdr_enum};
 
 xdr_enum! {
     /// The attributes of RFC 7530 §5.6 and §5.7 that this crate reads or writes.
+    #[expect(clippy::enum_variant_names, reason = "the names are the RFC's")]
     pub(crate) enum Attr {
         SupportedAttrs = 0,
         Type = 1,
@@ -87,6 +88,7 @@ impl Bitmap {
         self.0 |= 1 << attr as u32;
     }
 
+    #[cfg(test)]
     pub fn contains(self, attr: Attr) -> bool {
         self.0 & (1 << attr as u32) != 0
     }

@@ -63,7 +63,14 @@ pub(super) fn issuer_after(last: Option<u32>) -> Result<Issuer, Error> {
 
 pub(super) struct StateDir {
     path: PathBuf,
-    _lock: File,
+    lock: File,
+}
+
+impl Drop for StateDir {
+    fn drop(&mut self) {
+        // Closing is not enough: a child that the process is starting shares the descriptor.
+        let _ = self.lock.unlock();
+    }
 }
 
 impl StateDir {
@@ -79,7 +86,7 @@ impl StateDir {
         path.ancestors().skip(1).take(missing).try_for_each(sync_dir).map_err(failed)?;
         let lock = create_private(&path.join("lock")).map_err(failed)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path, _lock: lock }),
+            Ok(()) => Ok(Self { path, lock }),
             Err(TryLockError::WouldBlock) => Err(Error::StateDirInUse { path }),
             Err(TryLockError::Error(source)) => Err(failed(source)),
         }

@@ -2,7 +2,6 @@
 
 #![cfg(test)]
 #![allow(dead_code, unused_imports, unfulfilled_lint_expectations)]
-#![allow(clippy::enum_variant_names)]
 
 #[path = "../../src/proto/mod.rs"]
 mod proto;

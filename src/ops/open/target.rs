@@ -109,7 +109,15 @@ async fn create<'c>(
         })
         .await?;
     if let Some(size @ 1..) = initial.size {
-        storage.set_size(&created.id, size).await?;
+        if let Err(status) = storage.set_size(&created.id, size).await {
+            if storage.lookup(&dir.id, name).await.is_ok_and(|found| found.id == created.id) {
+                // If that fails too, the first error is still the one to report.
+                let _ = storage
+                    .call(Pace::Brief, |backend, cx| backend.remove(cx, &dir.id, name))
+                    .await;
+            }
+            return Err(status);
+        }
         // That has moved the time, and may have cleared set-id bits.
         let again = Changes { uid: None, gid: None, ..initial.changes };
         storage

@@ -151,3 +151,18 @@ fn any_sync_that_fails_gives_an_error_and_a_new_write_verifier() {
         }
     }
 }
+
+#[test]
+fn what_a_failed_setattr_reports_as_set_is_synced() {
+    let events = Arc::new(Mutex::new(Vec::new()));
+    let shared = events.clone();
+    let rig = Rig::of(Spy::export(move |_, event| {
+        shared.lock().unwrap().push(event);
+        Ok(())
+    }));
+    let file = rig.peer().file("file", 0o666);
+    let answer = rig.user(BOB).on(&file, set_attr(fattr!(size: 0, mode: 0o600)));
+    assert_eq!((answer.status, answer.body(1)), (Status::Perm, Bitmap::of(&[Attr::Size])));
+    let last = *events.lock().unwrap().last().unwrap();
+    assert!(matches!(last, Event::Sync(..)), "{last:?}");
+}

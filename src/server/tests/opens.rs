@@ -200,3 +200,36 @@ fn a_downgrade_goes_back_to_an_earlier_open_and_frees_the_rest() {
         peer.open(&mut rival, WRITE, NONE).unwrap();
     });
 }
+
+#[test]
+fn an_open_that_fails_to_set_the_size_leaves_no_file() {
+    use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+    let changes = AtomicU32::new(0);
+    let rig = Rig::of(Spy::export(move |_, event| match event {
+        // The create changes the file and its directory; the size comes third.
+        Event::Changed(_) if changes.fetch_add(1, Relaxed) == 2 => {
+            Err(crate::backend::Error::NoSpace)
+        }
+        _ => Ok(()),
+    }));
+    let mut peer = rig.peer();
+    let root = peer.root();
+    let open = peer.owner().create(b"file", CreateHow::Guarded(fattr!(size: 5)));
+    assert_eq!(peer.on(&root, Op::Open(open)).status, Status::NoSpc);
+    assert_eq!(peer.on(&root, Op::Lookup(b"file")).status, Status::NoEnt);
+}
+
+#[test]
+fn a_removed_file_is_stale_to_operations_that_need_nothing_from_it() {
+    serving(DIRECTORIES, |_, peer| {
+        let (root, file) = (peer.root(), peer.file("file", 0o666));
+        assert_eq!(peer.on(&file, Op::GetFh).status, Status::Ok);
+        assert_eq!(peer.on(&root, Op::Remove(b"file")).status, Status::Ok);
+        let owner = peer.owner().create(b"", CreateHow::Exclusive([0; 8])).owner;
+        let test = LockTestArgs { lock_type: LockType::Write, offset: 0, length: 1, owner };
+        for op in [Op::GetFh, Op::LockTest(test)] {
+            assert_eq!(peer.on(&file, op).status, Status::Stale);
+        }
+    });
+}

@@ -148,3 +148,26 @@ fn one_stored_in_format_1_gives_the_same_fsid_and_handle() {
     let handle = hex::decode("01010102030405060708726f6f742b4b8847877be3601bd7d0ce1af283af");
     assert_eq!(root_of(&server), (handle.unwrap(), STORED_FSID));
 }
+
+#[test]
+fn a_stopped_server_frees_its_state_directory_though_a_child_process_is_starting() {
+    use std::io::{Read, Write};
+    use std::os::unix::process::CommandExt;
+
+    let state = tempfile::tempdir().unwrap();
+    let start = || on_loopback(Export::memory()).state_dir(state.path()).start();
+    let first = start().unwrap();
+    let (mut parent, mut child) = std::os::unix::net::UnixStream::pair().unwrap();
+    let mut command = std::process::Command::new("true");
+    // SAFETY: between fork and exec it only calls write and read.
+    unsafe {
+        command.pre_exec(move || child.write_all(&[0]).and_then(|()| child.read_exact(&mut [0])))
+    };
+    let starting = std::thread::spawn(move || command.status());
+    parent.read_exact(&mut [0]).unwrap();
+    drop(first);
+    let second = start();
+    parent.write_all(&[0]).unwrap();
+    starting.join().unwrap().unwrap();
+    second.unwrap();
+}
