@@ -24,6 +24,8 @@ use crate::backend::Result;
 
 /// Five of the longest ticks. Clients remember values, so this must never shrink.
 const WINDOW_NANOS: u64 = 50_000_000;
+/// How much slower the values rise while a tick is overdue. Half a window then lasts 6 seconds.
+const OVERDUE_SLOWDOWN: u64 = 256;
 /// The longest step of a file system that stores whole seconds.
 const LONG_STEP_NANOS: u64 = 2_000_000_000;
 pub(super) const PINS: usize = 65_536;
@@ -127,7 +129,15 @@ impl<C: Clock> ChangeValues<C> {
     /// The time to pass to [`Self::value`]. It must be taken before the sample, so that old
     /// attributes never get a value above that of a later pin.
     pub fn moment(&self) -> u64 {
-        if self.is_coarse() { self.clock.now_nanos() } else { u64::MAX }
+        if self.is_coarse() { self.now_nanos() } else { u64::MAX }
+    }
+
+    /// The present time, held back while a tick is overdue, as in a virtual machine whose host is
+    /// busy. Files still get the old stamp then, so its window must not run out.
+    fn now_nanos(&self) -> u64 {
+        let due = self.clock.tick_nanos().saturating_add(WINDOW_NANOS / 2);
+        let now = self.clock.now_nanos();
+        now.min(due) + now.saturating_sub(due) / OVERDUE_SLOWDOWN
     }
 
     pub fn value(&self, moment: u64, sample: Sample, may_block: bool) -> Result<u64> {
@@ -156,7 +166,7 @@ impl<C: Clock> ChangeValues<C> {
             set.iter_mut().min_by_key(|pin| (pin.sample.inode != sample.inode, pin.value));
         let pin = own_or_oldest.expect("a set is not empty");
         // Read under the lock, the time is later than the moment of every value given out.
-        let now = self.clock.now_nanos();
+        let now = self.now_nanos();
         *pin = Pin { sample, value: now.min(sample.ceiling()), holds: AtomicBool::new(true) };
         now < sample.ceiling()
     }
@@ -279,6 +289,28 @@ mod tests {
             assert!(values.pin(Sample { inode, ..dir }));
             assert_eq!(read(&values, dir), pinned);
         }
+    }
+
+    /// Its tick never ends, and it moves by a tick's length whenever it is read.
+    struct Stalled(Cell<u64>);
+
+    impl Clock for Stalled {
+        fn now_nanos(&self) -> u64 {
+            self.0.replace(self.0.get() + TICK_NANOS)
+        }
+
+        fn tick_nanos(&self) -> u64 {
+            START_NANOS
+        }
+    }
+
+    #[test]
+    fn local_changes_show_while_a_tick_is_seconds_overdue() {
+        let values = ChangeValues::new(Stalled(Cell::new(START_NANOS)), 1);
+        let file = Sample { inode: 1, ctime_nanos: START_NANOS, looks: 0 };
+        let seen: Vec<_> =
+            (0..500).map(|_| values.value(values.moment(), file, false).unwrap()).collect();
+        assert!(seen.is_sorted_by(|earlier, later| earlier < later));
     }
 
     #[test]
