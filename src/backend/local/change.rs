@@ -15,7 +15,7 @@ use std::sync::RwLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use foldhash::quality::RandomState;
-use rustix::fs::{self, Mode, OFlags};
+use rustix::fs::{self, Mode};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::locks::{read_if, write};
@@ -65,8 +65,7 @@ pub(super) fn is_settled(stamp_nanos: u64, tick_nanos: u64) -> bool {
 /// Tries out, on a file without a name, whether changes within one tick get different ctimes.
 pub(super) fn has_fine_ctime(dir: BorrowedFd<'_>) -> bool {
     const NEEDED: usize = 16;
-    let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
-    let Ok(file) = fs::openat(dir, c".", flags, Mode::empty()) else { return false };
+    let Some(file) = sys::unnamed_file(dir) else { return false };
     let change = || {
         fs::fchmod(&file, Mode::empty()).ok()?;
         Stat::of(&file).ok().map(|stat| stat.ctime_nanos())

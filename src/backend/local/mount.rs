@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
 use super::id::Scheme;
-use super::sys::{CONFINED, OrError, PATH_ONLY, Stat};
+use super::sys::{self, CONFINED, OrError, PATH_ONLY, Stat};
 use crate::backend::{Error, ObjectId, Properties, Result};
 
 const EXT4: u32 = 0xef53;
@@ -44,6 +44,17 @@ pub(super) struct Mount {
     magic: u32,
 }
 
+/// The file system's limit on a file's size, past which a seek fails. `None` if `dir` is not
+/// writable.
+fn largest_offset(dir: BorrowedFd<'_>) -> Option<u64> {
+    let file = sys::unnamed_file(dir)?;
+    let reaches = |offset| fs::seek(&file, fs::SeekFrom::Start(offset)).is_ok();
+    let try_bit = |known: u64, bit: u32| {
+        Some(known | 1 << bit).filter(|&more| reaches(more)).unwrap_or(known)
+    };
+    Some((0..63).rev().fold(0, try_bit)).filter(|&offset| offset > 0)
+}
+
 impl Mount {
     pub fn new(root: OwnedFd) -> io::Result<Self> {
         let root_stat = Stat::of(&root)?;
@@ -56,10 +67,10 @@ impl Mount {
         let properties = Properties {
             answers_inline: is_local,
             max_name_bytes: usual.max_name_bytes.min(totals.f_namelen as u32),
-            // Going past this limit would end the process with SIGXFSZ.
-            max_file_bytes: getrlimit(Resource::Fsize)
-                .current
-                .map_or(usual.max_file_bytes, |limit| limit.min(usual.max_file_bytes)),
+            // Going past the first of these limits would end the process with SIGXFSZ.
+            max_file_bytes: (getrlimit(Resource::Fsize).current.into_iter())
+                .chain(largest_offset(root.as_fd()))
+                .fold(usual.max_file_bytes, u64::min),
             time_step_nanos: if root_stat.0.stx_ctime.tv_nsec == 0 { 1_000_000_000 } else { 1 },
             ..usual
         };

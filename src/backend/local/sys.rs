@@ -217,3 +217,8 @@ fn check(status: libc::c_long) -> Result<libc::c_long> {
     }
     Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO))
 }
+
+/// A file in `dir` to try things out on. It has no name, and goes with its descriptor.
+pub(super) fn unnamed_file(dir: BorrowedFd<'_>) -> Option<OwnedFd> {
+    fs::openat(dir, c".", OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty()).ok()
+}

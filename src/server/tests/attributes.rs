@@ -165,3 +165,13 @@ fn verify_and_nverify_are_opposites_and_refuse_the_same_attributes() {
         }
     });
 }
+
+#[test]
+fn a_file_can_have_the_largest_size_that_is_announced_and_no_more() {
+    serving(DIRECTORIES, |_, peer| {
+        let file = peer.file("file", 0o666);
+        let size = peer.attributes(&file).max_file_size.unwrap();
+        assert_eq!(peer.on(&file, set_attr(fattr!(size: size))).status, Status::Ok);
+        assert_eq!(peer.on(&file, set_attr(fattr!(size: size + 1))).status, Status::FBig);
+    });
+}
