@@ -4,15 +4,18 @@ use std::env;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag::register_conditional_default;
 use signal_hook::iterator::Signals;
 use tracing::level_filters::LevelFilter;
 use trunkline::{Export, IpNet, Server};
 
 use super::{Result, print_line};
 
+const STOP_SIGNALS: [i32; 2] = [SIGINT, SIGTERM];
 const NFS_PORT: u16 = 2049;
 /// More than any kernel's processor numbers; keeps a mistyped range from filling memory.
 const MAX_CORE: usize = 8191;
@@ -121,7 +124,7 @@ pub fn run(args: Args) -> Result {
     // The bounds on connections and open files follow this limit, so a low one is still safe.
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    let mut signals = Signals::new(STOP_SIGNALS)?;
 
     let export = args.dir.as_ref().map_or_else(|| Ok(Export::memory()), Export::directory)?;
     let export = (args.allow.iter().copied().fold(export, Export::allow))
@@ -144,7 +147,10 @@ pub fn run(args: Args) -> Result {
         print_line(mount_command(address, args.read_only))?;
     }
     signals.forever().next();
-    tracing::info!("stopping");
+    tracing::info!("stopping after the requests in progress; signal again to stop at once");
+    for signal in STOP_SIGNALS {
+        register_conditional_default(signal, Arc::new(true.into()))?;
+    }
     Ok(())
 }
 

@@ -51,7 +51,7 @@ pub(super) async fn read(cx: &mut Compound<'_>, args: &ReadArgs) -> Result<(), S
         .call(Pace::Long, |backend, cx| backend.read(cx, &file.id, args.offset, space));
     let outcome = read.await.map_err(perm_as_access)?;
     data.resize(outcome.len.min(count));
-    // A queued reply is counted by its length, so it must not hold on to far more than that.
+    // Many short reads in one COMPOUND must not each hold on to a large buffer.
     if data.len() < count / 4 {
         data = cx.buffers().copy_of(&data);
     }

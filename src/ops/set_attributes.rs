@@ -96,7 +96,7 @@ async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> 
             .await;
     }
     // Nothing is reported as set before it is stable, not even beside an error.
-    if outcome.is_ok() || size.is_some() {
+    if (outcome.is_ok() && !mask.is_empty()) || size.is_some() {
         storage.settle(&node.id).await?;
     }
     if size.is_some() {

@@ -14,6 +14,7 @@ const MAX_SPARE_BYTES: usize = 32 << 20;
 struct Spares {
     by_class: [Vec<Box<[u8]>>; CLASSES],
     bytes: usize,
+    lent_bytes: usize,
 }
 
 #[derive(Clone, Default)]
@@ -35,7 +36,13 @@ impl BufferPool {
             }
             None => vec![0; (1 << class) + HEADROOM_BYTES].into(),
         };
+        spares.lent_bytes += bytes.len();
         Buffer { bytes, len, pool: self.clone() }
+    }
+
+    /// The memory of all buffers that are in use.
+    pub fn lent_bytes(&self) -> usize {
+        self.0.borrow().lent_bytes
     }
 
     pub fn copy_of(&self, bytes: &[u8]) -> Buffer {
@@ -52,6 +59,11 @@ pub(crate) struct Buffer {
 }
 
 impl Buffer {
+    /// The memory that it holds on to.
+    pub fn capacity(&self) -> usize {
+        self.bytes.len()
+    }
+
     /// Keeps the content that fits. New bytes hold whatever an earlier user left.
     pub fn resize(&mut self, len: usize) {
         if len > self.bytes.len() {
@@ -86,7 +98,8 @@ impl AsRef<[u8]> for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         let spares = &mut *self.pool.0.borrow_mut();
-        let capacity = self.bytes.len();
+        let capacity = self.capacity();
+        spares.lent_bytes -= capacity;
         if spares.bytes + capacity <= MAX_SPARE_BYTES
             && let Some(class) = spares.by_class.get_mut(class_of(capacity))
         {

@@ -4,7 +4,8 @@
 //! of a turn, and another is woken only when it starts a long job, or stalls in a brief one. The
 //! queue holds one job a task at most, and the core takes no lock to fill it.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
@@ -21,6 +22,8 @@ use rustix::thread::{CpuSet, futex, sched_setaffinity};
 use super::Core;
 
 const MAX_THREADS: usize = 32;
+/// Fewer than the threads, so that a slow disk leaves some for brief jobs.
+const MAX_LONG_JOBS: usize = 24;
 /// How long queued jobs may see no progress before one more helper is woken.
 const STALL: Duration = Duration::from_millis(1);
 
@@ -127,6 +130,9 @@ impl Shared {
 pub(super) struct Helpers {
     shared: Arc<Shared>,
     unfinished: Cell<usize>,
+    /// The long jobs that are unfinished, and those of them that are not queued yet.
+    long_jobs: Cell<usize>,
+    held: RefCell<VecDeque<Arc<Job>>>,
     /// Whether jobs were queued since the last dispatch.
     fresh: Cell<bool>,
     /// While jobs are queued: `taken`, and when it was first seen at that value.
@@ -140,6 +146,8 @@ impl Helpers {
         Self {
             shared: Arc::new(shared),
             unfinished: Cell::new(0),
+            long_jobs: Cell::new(0),
+            held: RefCell::default(),
             fresh: Cell::new(false),
             progress: Cell::new(None),
         }
@@ -147,6 +155,26 @@ impl Helpers {
 
     pub fn are_idle(&self) -> bool {
         self.unfinished.get() == 0
+    }
+
+    fn add(&self, job: Arc<Job>) {
+        self.unfinished.update(|count| count + 1);
+        self.long_jobs.update(|count| count + usize::from(job.pace == Pace::Long));
+        if job.pace == Pace::Long && self.long_jobs.get() > MAX_LONG_JOBS {
+            return self.held.borrow_mut().push_back(job);
+        }
+        self.queue(job);
+    }
+
+    fn queue(&self, job: Arc<Job>) {
+        self.fresh.set(true);
+        self.shared.queue.push(job);
+    }
+
+    fn queue_next_held(&self) {
+        if let Some(job) = self.held.borrow_mut().pop_front() {
+            self.queue(job);
+        }
     }
 
     /// Gets this turn's jobs started. Returns when it wants to be called again.
@@ -190,10 +218,15 @@ struct Loan<'h> {
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
         while !self.job.done.load(Acquire) {
+            self.helpers.queue_next_held();
             self.helpers.shared.attend();
             thread::sleep(STALL);
         }
         self.helpers.unfinished.update(|count| count - 1);
+        if self.job.pace == Pace::Long {
+            self.helpers.long_jobs.update(|count| count - 1);
+            self.helpers.queue_next_held();
+        }
     }
 }
 
@@ -209,9 +242,7 @@ impl Core {
         };
         let job = Arc::new(Job { body, pace, done: false.into(), waker: AtomicWaker::new() });
         let loan = Loan { helpers: &self.helpers, job: job.clone() };
-        self.helpers.unfinished.update(|count| count + 1);
-        self.helpers.fresh.set(true);
-        self.helpers.shared.queue.push(job);
+        self.helpers.add(job);
         poll_fn(|cx| {
             loan.job.waker.register(cx.waker());
             if loan.job.done.load(Acquire) { Poll::Ready(()) } else { Poll::Pending }

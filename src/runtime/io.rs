@@ -5,11 +5,30 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use io_uring::{cqueue, opcode, squeue, types::Fd};
 
-use super::Core;
-use super::provided::{GROUP, Received};
+use super::provided::{Filled, GROUP};
+use super::{Buffer, Core};
 
 /// The kernel's `UIO_MAXIOV`.
 const MAX_SEGMENTS: usize = 1024;
+
+const OWN_BUFFER_BYTES: usize = 16 << 10;
+
+/// Bytes from a socket.
+pub(crate) enum Received<'c> {
+    Shared(Filled<'c>),
+    Own(Buffer),
+}
+
+impl std::ops::Deref for Received<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Shared(bytes) => bytes,
+            Self::Own(bytes) => bytes,
+        }
+    }
+}
 
 /// Room for the segment list of [`Core::send`], kept between calls.
 #[derive(Default)]
@@ -26,38 +45,41 @@ impl Core {
         Ok(unsafe { OwnedFd::from_raw_fd(fd as i32) })
     }
 
-    /// Receives into one of the core's shared buffers; `None` at the end of the stream. Drop the
-    /// result before the next await.
-    pub async fn receive(&self, socket: BorrowedFd<'_>) -> io::Result<Option<Received<'_>>> {
-        loop {
-            let entry = opcode::Recv::new(Fd(socket.as_raw_fd()), std::ptr::null_mut(), 0)
-                .buf_group(GROUP)
-                .build()
-                .flags(squeue::Flags::BUFFER_SELECT);
-            // SAFETY: the kernel writes only to a provided buffer, which the core keeps mapped.
-            let completion = unsafe { self.ring.start(entry) }.await;
-            let result = completion.result();
-            let len = *result.as_ref().unwrap_or(&0);
-            let received = cqueue::buffer_select(completion.flags)
-                // SAFETY: this completion hands the buffer over, and is seen only here.
-                .map(|id| unsafe { self.provided.take(id, len) });
-            match result {
-                // Other connections took all the buffers in this turn; they are back in the next.
-                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {}
-                result => return result.map(|len| received.filter(|_| len > 0)),
+    /// Receives into one of the core's shared buffers; no bytes mean the end of the stream. Drop
+    /// the result before the next await.
+    pub async fn receive(&self, socket: BorrowedFd<'_>) -> io::Result<Received<'_>> {
+        let entry = opcode::Recv::new(Fd(socket.as_raw_fd()), std::ptr::null_mut(), 0)
+            .buf_group(GROUP)
+            .build()
+            .flags(squeue::Flags::BUFFER_SELECT);
+        // SAFETY: the kernel writes only to a provided buffer, which the core keeps mapped.
+        let completion = unsafe { self.ring.start(entry) }.await;
+        let result = completion.result();
+        let len = *result.as_ref().unwrap_or(&0);
+        let shared = cqueue::buffer_select(completion.flags)
+            // SAFETY: this completion hands the buffer over, and is seen only here.
+            .map(|id| Received::Shared(unsafe { self.provided.take(id, len) }));
+        match result {
+            // Others took all the buffers in this turn, and would be first again in the next.
+            Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
+                let mut own = self.buffers.take(OWN_BUFFER_BYTES);
+                let len = self.receive_into(socket, &mut own).await?;
+                own.resize(len);
+                Ok(Received::Own(own))
             }
+            result => result.map(|_| shared.unwrap_or_else(|| Received::Own(self.buffers.take(0)))),
         }
     }
 
-    /// Receives straight into `buffer`, as a rule all of it; 0 at the end of the stream.
+    /// Receives straight into `buffer`; 0 at the end of the stream. It does not ask for all of
+    /// it: with `MSG_WAITALL`, the kernel gives each slow sender a thread.
     pub async fn receive_into(
         &self,
         socket: BorrowedFd<'_>,
         buffer: &mut [u8],
     ) -> io::Result<usize> {
         let entry =
-            opcode::Recv::new(Fd(socket.as_raw_fd()), buffer.as_mut_ptr(), buffer.len() as u32)
-                .flags(libc::MSG_WAITALL);
+            opcode::Recv::new(Fd(socket.as_raw_fd()), buffer.as_mut_ptr(), buffer.len() as u32);
         // SAFETY: `buffer` stays borrowed until the completion, by the lending rule.
         unsafe { self.ring.start(entry.build()) }.await.result()
     }

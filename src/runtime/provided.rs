@@ -1,6 +1,6 @@
 //! Receive buffers that the kernel picks from, so that an idle connection holds none.
 //!
-//! A buffer is the kernel's until a completion names it, then a [`Received`]'s until that is
+//! A buffer is the kernel's until a completion names it, then a [`Filled`]'s until that is
 //! dropped. Holders do not keep one across an await.
 
 use std::cell::Cell;
@@ -68,26 +68,26 @@ impl ProvidedBuffers {
     /// # Safety
     ///
     /// A completion must have handed over buffer `id` with `len` bytes, and it is taken only once.
-    pub unsafe fn take(&self, id: u16, len: usize) -> Received<'_> {
-        Received { buffers: self, id, len }
+    pub unsafe fn take(&self, id: u16, len: usize) -> Filled<'_> {
+        Filled { buffers: self, id, len }
     }
 }
 
 impl Drop for ProvidedBuffers {
     fn drop(&mut self) {
-        // SAFETY: the mapping is ours, no `Received` borrows it and no receive is in flight.
+        // SAFETY: the mapping is ours, no `Filled` borrows it and no receive is in flight.
         let _ = unsafe { munmap(self.mapping.cast(), MAPPING_BYTES) };
     }
 }
 
-/// Bytes from a socket.
-pub(crate) struct Received<'b> {
+/// A buffer that the kernel has handed over.
+pub(crate) struct Filled<'b> {
     buffers: &'b ProvidedBuffers,
     id: u16,
     len: usize,
 }
 
-impl Deref for Received<'_> {
+impl Deref for Filled<'_> {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -96,7 +96,7 @@ impl Deref for Received<'_> {
     }
 }
 
-impl Drop for Received<'_> {
+impl Drop for Filled<'_> {
     fn drop(&mut self) {
         self.buffers.give(self.id);
     }

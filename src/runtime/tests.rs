@@ -47,6 +47,24 @@ fn a_job_that_waits_does_not_hold_up_the_jobs_behind_it() {
 }
 
 #[test]
+fn any_number_of_long_jobs_leaves_a_helper_for_a_brief_one() {
+    let core = core();
+    let released = Arc::new(std::sync::OnceLock::new());
+    let finished = Rc::new(Cell::new(0));
+    for _ in 0..100 {
+        let (inner, released, finished) = (core.clone(), released.clone(), finished.clone());
+        core.spawn(async move {
+            inner.offload(Pace::Long, || *released.wait()).await;
+            finished.update(|count| count + 1);
+        });
+    }
+    let inner = core.clone();
+    core.spawn(async move { inner.offload(Pace::Brief, || released.set(())).await.unwrap() });
+    core.run();
+    assert_eq!(finished.get(), 100);
+}
+
+#[test]
 fn a_future_started_in_place_goes_on_as_a_task() {
     let core = core();
     let sum = Rc::new(Cell::new(0));
@@ -72,7 +90,7 @@ fn more_sockets_than_receive_buffers_are_all_served() {
             peer.write_all(&number.to_be_bytes()).unwrap();
             let inner = core.clone();
             core.spawn(async move {
-                let got = inner.receive(socket.as_fd()).await.unwrap().unwrap().to_vec();
+                let got = inner.receive(socket.as_fd()).await.unwrap().to_vec();
                 let segments = [&b"skip"[..], b"ped", &got].into_iter();
                 inner.send(socket.as_fd(), &mut Gather::default(), segments, 5).await.unwrap();
             });

@@ -32,6 +32,16 @@ impl<P: AsRef<[u8]>> Message<P> {
         self.head.len() + self.payload_bytes
     }
 
+    pub fn payloads(&self) -> impl Iterator<Item = &P> {
+        self.payloads.iter().map(|(_, payload)| payload)
+    }
+
+    /// Gives back memory beyond `max_bytes`, each for the head and the list of payloads.
+    pub fn shrink_to(&mut self, max_bytes: usize) {
+        self.head.shrink_to(max_bytes);
+        self.payloads.shrink_to(max_bytes / size_of::<(usize, P)>());
+    }
+
     /// Goes back to when `head` had `head_len` bytes.
     pub fn truncate(&mut self, head_len: usize) {
         // A payload's length word comes before it, so a payload at `head_len` is an older one.

@@ -201,3 +201,17 @@ fn a_stopping_server_finishes_and_answers_what_it_has_started() {
     assert_eq!(busy.receive(), None);
     stopping.join().unwrap();
 }
+
+#[test]
+fn peers_outside_allow_cannot_hold_many_connections_or_large_calls() {
+    let export = Export::memory().allow("127.0.0.2/32".parse().unwrap());
+    let server = on_loopback(export).start().unwrap();
+    let (address, cores) =
+        (server.addresses()[0], std::thread::available_parallelism().unwrap().get());
+    assert_eq!(Wire::connect(address).exchange(&message(&[0; 1024])), None);
+    let mut strangers: Vec<_> = (0..40 * cores).map(|_| Wire::connect(address)).collect();
+    Wire::connect_from([127, 0, 0, 2].into(), address).ping();
+    let answered =
+        strangers.iter_mut().filter_map(|wire| wire.exchange(&message(&NULL_CALL))).count();
+    assert!(answered <= 16 * cores, "{answered} were kept");
+}

@@ -13,7 +13,7 @@ use std::task::Poll;
 use socket2::Socket;
 
 use super::framing::{Reassembler, TooLong};
-use crate::rpc::{AuthStatus, Fragment, Refusal, Reply};
+use crate::rpc::{AuthStatus, Fragment, MARK_BYTES, Refusal, Reply};
 use crate::runtime::{Buffer, Core, Gather, Signal};
 use crate::transport::{Hangup, Service};
 use crate::xdr::{Decoder, Message};
@@ -22,6 +22,10 @@ use crate::xdr::{Decoder, Message};
 const MAX_RUNNING: usize = 64;
 const MAX_RUNNING_BYTES: usize = 8 << 20;
 const MAX_UNSENT_BYTES: usize = 2 << 20;
+/// While a core's buffers come to this, each of its connections has one request at a time.
+const MAX_CORE_BYTES: usize = 256 << 20;
+/// The longest call from a peer that is not admitted.
+const MAX_REFUSED_CALL_BYTES: usize = 2048;
 
 /// How long a record may stay unfinished, and a reply unread.
 const STALL_SECONDS: u32 = 120;
@@ -58,7 +62,7 @@ pub(super) struct Connection<S> {
     service: Rc<S>,
     socket: Socket,
     peer: SocketAddr,
-    admitted: bool,
+    pub admitted: bool,
     /// The reader task has not ended.
     reading: Cell<bool>,
     /// No more requests are started.
@@ -67,7 +71,7 @@ pub(super) struct Connection<S> {
     running_bytes: Cell<usize>,
     /// Replies, with their record marks, that the writer has not taken yet.
     outbox: RefCell<Message<Buffer>>,
-    /// What is in the outbox or being sent.
+    /// The memory of what is in the outbox or being sent.
     unsent_bytes: Cell<usize>,
     /// An empty message for the next reply to be built in.
     spare: Cell<Message<Buffer>>,
@@ -125,7 +129,9 @@ impl<S: Service> Connection<S> {
     }
 
     fn has_room(&self) -> bool {
-        self.running.get() < MAX_RUNNING
+        let is_idle = self.running.get() == 0 && self.unsent_bytes.get() == 0;
+        (is_idle || self.core.buffers.lent_bytes() < MAX_CORE_BYTES)
+            && self.running.get() < MAX_RUNNING
             && self.running_bytes.get() < MAX_RUNNING_BYTES
             && self.unsent_bytes.get() < MAX_UNSENT_BYTES
     }
@@ -140,7 +146,8 @@ impl<S: Service> Connection<S> {
     }
 
     async fn read_until_closed(self: &Rc<Self>) -> io::Result<()> {
-        let mut frames = Reassembler::new(self.core.buffers.clone(), S::MAX_CALL_BYTES);
+        let max_bytes = if self.admitted { S::MAX_CALL_BYTES } else { MAX_REFUSED_CALL_BYTES };
+        let mut frames = Reassembler::new(self.core.buffers.clone(), max_bytes);
         let mut slot = Box::pin(None);
         let mut start = |request: Buffer| {
             self.unfinished_record.clear();
@@ -168,9 +175,10 @@ impl<S: Service> Connection<S> {
                     len => frames.advance(len).into_iter().for_each(&mut start),
                 }
             } else {
-                let Some(bytes) = self.core.receive(self.socket.as_fd()).await? else {
+                let bytes = self.core.receive(self.socket.as_fd()).await?;
+                if bytes.is_empty() {
                     return Ok(());
-                };
+                }
                 backlog = self.consume(&bytes, &mut frames, &mut start)?;
             }
         }
@@ -217,11 +225,10 @@ impl<S: Service> Connection<S> {
 
     fn queue(&self, mut reply: Message<Buffer>) {
         let mut outbox = self.outbox.borrow_mut();
-        let before = outbox.len();
+        self.unsent_bytes.update(|bytes| bytes + MARK_BYTES + footprint(&reply));
         outbox.head.put(&Fragment::whole(reply.len()));
         outbox.append(&mut reply);
-        self.unsent_bytes.update(|bytes| bytes + outbox.len() - before);
-        reply.head.shrink_to(SPARE_BYTES);
+        reply.shrink_to(SPARE_BYTES);
         self.spare.set(reply);
     }
 
@@ -238,9 +245,9 @@ impl<S: Service> Connection<S> {
             if self.send(&batch, &mut gather).await.is_err() {
                 self.close(Shutdown::Both);
             }
-            self.unsent_bytes.update(|bytes| bytes - batch.len());
+            self.unsent_bytes.update(|bytes| bytes - footprint(&batch));
             batch.truncate(0);
-            batch.head.shrink_to(SPARE_BYTES);
+            batch.shrink_to(SPARE_BYTES);
             self.reader.raise();
         }
     }
@@ -254,6 +261,10 @@ impl<S: Service> Connection<S> {
         }
         Ok(())
     }
+}
+
+fn footprint(message: &Message<Buffer>) -> usize {
+    message.head.len() + message.payloads().map(Buffer::capacity).sum::<usize>()
 }
 
 /// An answer makes `mount` fail at once, where a closed connection would make it try again.

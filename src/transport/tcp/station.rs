@@ -1,6 +1,6 @@
 //! One core's connections: takes them in, times them out, and closes them at the end.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
@@ -19,6 +19,8 @@ use crate::transport::Service;
 
 /// The unit of a connection's time limits.
 const TICK: Duration = Duration::from_secs(1);
+/// How many peers a core tells at a time that they are not admitted. It just closes on more.
+const MAX_REFUSED: usize = 16;
 
 /// Starts the tasks that serve `endpoints` on core number `index`. Core 0 also accepts.
 pub(crate) fn serve<S: Service>(
@@ -41,6 +43,7 @@ pub(crate) fn serve<S: Service>(
         endpoints,
         service: Rc::new(service),
         connections: RefCell::default(),
+        refused: Cell::new(0),
     };
     core.spawn(Rc::new(station).run());
 }
@@ -51,6 +54,8 @@ struct Station<S> {
     endpoints: Arc<Endpoints>,
     service: Rc<S>,
     connections: RefCell<Slab<Rc<Connection<S>>>>,
+    /// How many of them are not admitted.
+    refused: Cell<usize>,
 }
 
 impl<S: Service> Station<S> {
@@ -87,12 +92,20 @@ impl<S: Service> Station<S> {
             return;
         };
         let connection = Connection::new(self.core.clone(), self.service.clone(), socket, peer);
+        if !connection.admitted {
+            if self.refused.get() == MAX_REFUSED {
+                self.inbox().load.fetch_sub(1, Ordering::Relaxed);
+                return;
+            }
+            self.refused.update(|count| count + 1);
+        }
         let key = self.connections.borrow_mut().insert(connection.clone());
         self.core.spawn(connection.clone().read_requests());
         let station = self.clone();
         self.core.spawn(async move {
             connection.write_replies().await;
             station.connections.borrow_mut().remove(key);
+            station.refused.update(|count| count - usize::from(!connection.admitted));
             station.inbox().load.fetch_sub(1, Ordering::Relaxed);
             station.inbox().waker.wake();
         });
