@@ -74,8 +74,8 @@ pub trait Backend: Send + Sync + 'static {
     fn read_link(&self, cx: &Context<'_>, link: &ObjectId) -> Result<Vec<u8>>;
 
     /// Makes a new object that belongs to the caller, with `initial` applied; [`Error::Exists`] if
-    /// the name is taken. No umask applies. Without a mode, only the owner has access. A failure
-    /// leaves no object behind.
+    /// the name is taken. No umask applies, but a default ACL of `dir` may narrow the mode.
+    /// Without a mode, only the owner has access. A failure leaves no object behind.
     fn create(
         &self,
         cx: &Context<'_>,

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use trunkline::backend::{Backend, Durability, Error, Kind, Local, NewObject};
 
-use crate::export::{Mode, ROOT, changes, in_each_mode, in_mode, set_mode};
+use crate::export::{Mode, ROOT, changes, eventually, in_each_mode, in_mode, set_mode};
 use crate::skip;
 
 #[test]
@@ -58,6 +58,35 @@ fn a_directory_that_was_moved_out_leads_nowhere() {
         assert_eq!(export.local.parent(&ROOT, &sub), Err(Error::Stale));
         let export = export.restart(|_| {});
         assert_eq!(export.local.lookup(&ROOT, &dir, b"sub"), Err(Error::Stale));
+    });
+}
+
+#[test]
+fn a_directory_that_was_moved_out_goes_stale_however_it_is_used() {
+    let check = |export: crate::export::Export| {
+        fs::create_dir_all(export.path("out/sub")).unwrap();
+        fs::create_dir(export.path("in")).unwrap();
+        let (local, inside, dir) = (&export.local, export.id("in"), export.id("out"));
+        let mut deepest = export.id("out/sub");
+        fs::rename(export.path("out"), export.path("../out")).unwrap();
+        // The listing keeps the directory in use, and each step down meets a new one.
+        let listed = local.read_dir(&ROOT, &dir, 0, false, &mut |_| {
+            eventually("going stale", || {
+                export.attributes(&inside);
+                let below = local
+                    .create(&ROOT, &deepest, b"d", NewObject::Directory, &changes(0o755))
+                    .and_then(|_| local.lookup(&ROOT, &deepest, b"d"))
+                    .map(|found| deepest = found.id);
+                below == Err(Error::Stale) && local.attributes(&ROOT, &dir) == Err(Error::Stale)
+            });
+            ControlFlow::Break(())
+        });
+        assert_eq!(listed, Ok(false));
+        assert_eq!(export.attributes(&inside).kind, Kind::Directory);
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| in_mode(Mode::Root, check));
+        in_mode(Mode::Unprivileged, check);
     });
 }
 

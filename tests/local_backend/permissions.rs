@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::{MetadataExt, chown};
 use std::path::Path;
 
-use rustix::fs::{XattrFlags, setxattr};
+use rustix::fs::{CWD, RenameFlags, XattrFlags, renameat_with, setxattr};
 use rustix::thread::CapabilitySet;
 use trunkline::backend::{
     Backend, Caller, Changes, Context, Error, Local, NewObject, Rights, SetTime,
@@ -49,9 +49,56 @@ fn a_posix_acl_is_honoured_and_so_is_a_change_to_it() {
 }
 
 #[test]
-fn a_default_acl_is_inherited_and_the_mode_is_exact() {
+fn a_default_acl_narrows_the_mode_as_for_a_local_program() {
+    in_each_mode(|export| {
+        set_acl(&export.path(""), "default", 1000, 6, 1);
+        let (local, root) = (&export.local, export.local.root());
+        let own_gid = export.attributes(&root).gid;
+        for (new, asked, expected) in [
+            (NewObject::File, 0o644, 0o640),
+            (NewObject::Fifo, 0o666, 0o660),
+            (NewObject::Directory, 0o1755, 0o1751),
+        ] {
+            for gid in [None, Some(own_gid)] {
+                let (name, mut initial) = (format!("{asked:o} {gid:?}"), changes(asked));
+                initial.gid = gid;
+                let made = local.create(&ROOT, &root, name.as_bytes(), new, &initial).unwrap();
+                assert_eq!(export.attributes(&made.id).mode, expected, "{name}");
+            }
+        }
+    });
+}
+
+#[test]
+fn an_older_directory_that_takes_the_name_of_a_new_one_keeps_its_mode() {
+    in_each_mode(|export| {
+        let (name, spare) = (export.path("new"), export.path("spare"));
+        fs::create_dir_all(spare.join("content")).unwrap();
+        set_mode(&spare, 0o700);
+        let older = fs::File::open(&spare).unwrap();
+        // Longer than a tick.
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        std::thread::scope(|scope| {
+            let creator = scope.spawn(|| {
+                let (local, root) = (&export.local, export.local.root());
+                for _ in 0..3000 {
+                    let _ =
+                        local.create(&ROOT, &root, b"new", NewObject::Directory, &changes(0o777));
+                    let _ = local.remove(&ROOT, &root, b"new");
+                }
+            });
+            while !creator.is_finished() {
+                let _ = renameat_with(CWD, &name, CWD, &spare, RenameFlags::EXCHANGE);
+            }
+        });
+        assert_eq!(older.metadata().unwrap().mode() & 0o777, 0o700);
+    });
+}
+
+#[test]
+fn a_default_acl_is_inherited() {
     as_root(|export| {
-        set_acl(&export.path(""), "default", 1000, 6, 0);
+        set_acl(&export.path(""), "default", 1000, 6, 4);
         let (local, root) = (&export.local, export.local.root());
         let file = local.create(&ROOT, &root, b"f", NewObject::File, &changes(0o664)).unwrap().id;
         assert_eq!(export.attributes(&file).mode, 0o664);

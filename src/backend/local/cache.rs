@@ -14,15 +14,12 @@ use slab::Slab;
 
 use super::locks::{lock, lock_if};
 use super::node::{Node, Permit, Purpose};
-use crate::backend::{Error, Kind, ObjectId, Result};
+use crate::backend::{Error, ObjectId, Result};
 
 const MAX_DESCRIPTORS: u64 = 16_384;
 const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 /// An unused node is closed at this sweep.
 const IDLE_SWEEPS: u8 = 3;
-/// A directory is closed at this sweep even if it is much used. Finding it again shows whether it
-/// is still inside the export.
-const DIRECTORY_SWEEPS: u8 = 10;
 /// How often a call tries to make room before it gives up.
 const EVICTION_ATTEMPTS: usize = 16;
 
@@ -266,11 +263,7 @@ impl Shared {
 fn advance_and_check_due(node: &Node) -> bool {
     node.since_use.advance();
     node.since_write.advance();
-    node.since_found.advance();
-    let due = match node.kind {
-        Kind::Directory => node.since_found.sweeps() >= DIRECTORY_SWEEPS,
-        // While a file is open for writing, no local program can run it.
-        _ => node.opened_for(Purpose::Write).is_some() && node.since_write.sweeps() >= IDLE_SWEEPS,
-    };
+    // While a file is open for writing, no local program can run it.
+    let due = node.opened_for(Purpose::Write).is_some() && node.since_write.sweeps() >= IDLE_SWEEPS;
     due || node.is_gone() || node.since_use.sweeps() >= IDLE_SWEEPS
 }

@@ -15,15 +15,18 @@ use crate::backend::{Error, Result};
 /// The most directories, and the most other objects, whose place is kept.
 pub(super) const MAX_PLACES: usize = 400_000;
 const SEEN_BITS: u32 = 23;
+/// An object that a disturbed search missed counts as gone once so many more have not met it.
+/// Otherwise, in a tree that never rests, a client would wait for a removed file for ever.
+const FURTHER_SEARCHES: u64 = 3;
 
 enum Place {
     In {
         parent: u64,
         name: Box<[u8]>,
     },
-    /// A search did not find it; none is made for it again until then.
+    /// Not met by the latest searches. It counts as gone when `Tables::fruitless` is this high.
     Missing {
-        until: Instant,
+        gone_at: u64,
     },
     Removed,
 }
@@ -79,8 +82,14 @@ struct Tables {
     others: Recent,
     /// A bit, shared with others, for each inode met since the last search began.
     seen: Vec<u64>,
-    /// After a search of the whole tree: until when an inode that it did not meet counts as gone.
-    seen_is_whole_until: Option<Instant>,
+    /// Whether that search went through the whole tree.
+    seen_is_whole: bool,
+    /// The number of fruitless searches.
+    fruitless: u64,
+    /// Until when the last of them answers for others.
+    rest_until: Instant,
+    /// Whether the tree changed during each of its walks.
+    disturbed: bool,
 }
 
 impl Tables {
@@ -105,6 +114,18 @@ impl Tables {
     fn set_absent(&mut self, inode: u64, place: Place) {
         self.directories.remove(inode);
         self.others.insert(inode, place);
+    }
+
+    /// Notes that the last fruitless search did not meet `inode`, and returns what that means.
+    fn miss(&mut self, inode: u64) -> Error {
+        let gone_at = match self.get(inode) {
+            Some(Place::Removed) => return Error::Stale,
+            _ if !self.disturbed => self.fruitless,
+            Some(Place::Missing { gone_at }) => *gone_at,
+            _ => self.fruitless + FURTHER_SEARCHES,
+        };
+        self.set_absent(inode, Place::Missing { gone_at });
+        if self.fruitless >= gone_at { Error::Stale } else { Error::Busy }
     }
 }
 
@@ -140,7 +161,10 @@ impl Index {
             directories: Recent::new(max_places),
             others: Recent::new(max_places),
             seen: Vec::new(),
-            seen_is_whole_until: None,
+            seen_is_whole: false,
+            fruitless: 0,
+            rest_until: Instant::now(),
+            disturbed: false,
         };
         Self { tables: Mutex::new(tables), searches: Mutex::new(0) }
     }
@@ -175,8 +199,9 @@ impl Index {
         lock(&self.tables).set_absent(inode, Place::Removed);
     }
 
-    pub fn note_missing(&self, inode: u64, period: Duration) {
-        lock(&self.tables).set_absent(inode, Place::Missing { until: Instant::now() + period });
+    /// Returns the answer for an object that the last search was for.
+    pub fn note_missing(&self, inode: u64) -> Error {
+        lock(&self.tables).miss(inode)
     }
 
     /// The names that led from `root` to `inode`.
@@ -203,30 +228,34 @@ impl Index {
         Some(names)
     }
 
-    /// Whether a search for `inode` would only repeat a recent one, or it is known to be removed.
-    pub fn rules_out(&self, inode: u64) -> bool {
-        let tables = lock(&self.tables);
-        let now = Instant::now();
+    /// The answer for `inode`, if it is known to be removed or a search would only repeat a recent
+    /// one. `is_barred` says that its hints lead to a closed directory or a mount.
+    pub fn rules_out(&self, inode: u64, is_barred: bool) -> Option<Error> {
+        let mut tables = lock(&self.tables);
         let (word, bit) = seen_bit(inode);
         match tables.get(inode) {
-            Some(Place::Removed) => true,
-            Some(Place::Missing { until }) if now < *until => true,
-            _ => {
-                tables.seen_is_whole_until.is_some_and(|until| now < until)
-                    && tables.seen[word] & bit == 0
-            }
+            Some(Place::Removed) => Some(Error::Stale),
+            _ if Instant::now() >= tables.rest_until => None,
+            _ if is_barred => Some(Error::AccessDenied),
+            Some(Place::Missing { .. }) => Some(tables.miss(inode)),
+            _ if !tables.seen_is_whole || tables.seen[word] & bit != 0 => None,
+            _ if tables.disturbed => Some(tables.miss(inode)),
+            _ => Some(Error::Stale),
         }
     }
 
     pub fn begin_search(&self) {
         let seen = vec![0; 1 << (SEEN_BITS - 6)];
         let mut tables = lock(&self.tables);
-        (tables.seen, tables.seen_is_whole_until) = (seen, None);
+        (tables.seen, tables.seen_is_whole) = (seen, false);
     }
 
-    /// The search has met everything; its result stands for `period`.
-    pub fn end_whole_search(&self, period: Duration) {
-        lock(&self.tables).seen_is_whole_until = Some(Instant::now() + period);
+    /// The search has been everywhere in vain; its result stands for `period`.
+    pub fn end_whole_search(&self, period: Duration, disturbed: bool) {
+        let mut tables = lock(&self.tables);
+        tables.fruitless += 1;
+        tables.rest_until = Instant::now() + period;
+        (tables.seen_is_whole, tables.disturbed) = (true, disturbed);
     }
 
     #[cfg(test)]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::io::Errno;
+use rustix::time::{ClockId, clock_gettime};
 
 use super::index::Sighting;
 use super::mount::{self, Found};
@@ -12,10 +13,16 @@ use super::names::check_name;
 use super::node::Node;
 use super::sys::Stat;
 use super::{Local, id, search};
-use crate::backend::{Context, Error, Object, ObjectId, Result, Rights};
+use crate::backend::{Context, Error, Kind, Object, ObjectId, Result, Rights};
 
 /// A millisecond apart.
 const HANDLE_RETRIES: usize = 1000;
+/// How long a directory that was found inside the export is taken to stay there.
+const INSIDE_SECONDS: u64 = 10;
+
+fn now_seconds() -> u64 {
+    clock_gettime(ClockId::MonotonicCoarse).tv_sec as u64
+}
 
 impl Local {
     pub(super) fn node(&self, cx: &Context<'_>, id: &ObjectId) -> Result<Arc<Node>> {
@@ -27,12 +34,27 @@ impl Local {
         }
         match self.cache.get(id) {
             Some(node) if node.is_gone() => Err(Error::Stale),
-            Some(node) => Ok(node),
-            None => {
+            Some(node)
+                if node.kind != Kind::Directory || now_seconds() < node.inside_until_seconds() =>
+            {
+                Ok(node)
+            }
+            // Finding a directory again shows whether it is still inside the export.
+            _ => {
                 cx.require_blocking()?;
-                self.adopt(self.find(id)?, true)
+                let node = self.adopt(self.find(id)?, true)?;
+                node.extend_inside(now_seconds() + INSIDE_SECONDS);
+                Ok(node)
             }
         }
+    }
+
+    /// An entry of `dir` is inside the export as surely as `dir` is, and no more so.
+    pub(super) fn inherit_inside(&self, dir: &Node, entry: &Node) {
+        entry.extend_inside(match dir.inode == self.root.inode {
+            true => now_seconds() + INSIDE_SECONDS,
+            false => dir.inside_until_seconds(),
+        });
     }
 
     /// For calls that always wait.
@@ -101,6 +123,7 @@ impl Local {
         self.note_name(dir, name, &found.stat, cx.may_block)?;
         // Its attributes are nearly always asked for next.
         let node = self.adopt(found, cx.may_block)?;
+        self.inherit_inside(dir, &node);
         Ok(Object { id: node.id, kind: node.kind })
     }
 

@@ -13,7 +13,7 @@ use super::mount::Found;
 use super::node::Node;
 use super::sys::{self, CONFINED, OrError, PATH_ONLY, Stat};
 use crate::backend::{
-    Changes, Context, Created, Device, DirChange, Error, Kind, NewObject, Result,
+    Changes, Context, Created, Device, DirChange, Error, Kind, NewObject, Result, Timestamp,
 };
 
 const SET_GID: u32 = 0o2000;
@@ -37,15 +37,20 @@ impl Local {
     ) -> Result<Created> {
         let before = self.change_before(dir, name)?;
         let permit = self.cache.permit(true)?;
+        let allowed = 0o7000 | sys::default_acl_bits(dir.fd()).or_error()?;
         let began_nanos = SystemClock.tick_nanos();
         let acting = self.identity.act_as(&cx.caller)?;
         let owner_only = if new == NewObject::Directory { 0o700 } else { 0o600 };
-        let mode = initial.mode.unwrap_or(owner_only) & 0o7777;
+        let mode = initial.mode.unwrap_or(owner_only) & allowed;
         // Until it has its final owner and group, nobody else may open it.
         let changes_hands = initial.uid.is_some() || initial.gid.is_some();
         let first_mode = mode & if changes_hands { 0o700 } else { 0o777 };
         let opened = make(dir.fd(), name, new, Mode::from_raw_mode(first_mode))?;
-        let made = self.finish_new(dir, name, opened, new.kind(), mode, initial);
+        let is_ours = |stat: &Stat| {
+            stat.kind() == new.kind()
+                && (new == NewObject::File || self.looks_new(cx, stat, began_nanos))
+        };
+        let made = self.finish_new(dir, name, opened, is_ours, mode, initial);
         drop(acting);
         self.raise_change(dir.fd(), began_nanos);
         let found = made?;
@@ -56,8 +61,25 @@ impl Local {
         self.raise_change(found.fd.as_fd(), began_nanos);
         self.note_name(dir, name, &found.stat, true)?;
         let node = Node::new(found, new == NewObject::File, Some(permit), self.losses.clone());
-        let id = self.cache.insert(node, true)?.id;
-        Ok(Created { id, dir: self.change_since(dir, before) })
+        let node = self.cache.insert(node, true)?;
+        self.inherit_inside(dir, &node);
+        Ok(Created { id: node.id, dir: self.change_since(dir, before) })
+    }
+
+    /// Whether the caller can have made an object since the given tick. Only a regular file is made
+    /// and opened in one call; any other may be swapped for an older one in between.
+    fn looks_new(&self, cx: &Context<'_>, stat: &Stat, began_nanos: u64) -> bool {
+        // The clock may have been set back.
+        let began_nanos = began_nanos.min(SystemClock.tick_nanos());
+        let is_old = |time: Timestamp| {
+            change::is_settled(sys::nanos(time.seconds, time.nanos.into()), began_nanos)
+        };
+        let born = Some(stat.born()).filter(|born| *born != Timestamp::default());
+        // Other storage has its own clock and its own idea of owners.
+        !self.mount.is_local
+            || (stat.0.stx_uid == self.identity.effective(&cx.caller).uid
+                && !born.is_some_and(is_old)
+                && !is_old(sys::timestamp(stat.0.stx_mtime)))
     }
 
     /// Gives a new object its attributes, or removes it. Runs as the caller.
@@ -66,12 +88,12 @@ impl Local {
         dir: &Node,
         name: &[u8],
         opened: Option<OwnedFd>,
-        kind: Kind,
+        is_ours: impl Fn(&Stat) -> bool,
         mode: u32,
         initial: &Changes,
     ) -> Result<Found> {
         let undo = |_: &Error| {
-            if let Err(error) = unlink(dir.fd(), name, kind == Kind::Directory) {
+            if let Err(error) = unlink(dir.fd(), name, false) {
                 tracing::warn!(%error, "cannot remove an object whose creation failed");
             }
         };
@@ -80,12 +102,13 @@ impl Local {
             .map_or_else(open, Ok)
             .and_then(|fd| self.mount.identify(fd))
             .inspect_err(undo)?;
-        if found.stat.kind() != kind {
+        if !is_ours(&found.stat) {
             // Something else has taken the name already, and is not ours to change.
             return Err(Error::Exists);
         }
-        // The umask, or a default ACL, may have taken bits away. A directory keeps the
-        // set-group-id bit that it inherits.
+        // The umask may have taken bits away. A directory keeps the set-group-id bit that it
+        // inherits.
+        let kind = found.stat.kind();
         let inherited = if kind == Kind::Directory { found.stat.mode() & SET_GID } else { 0 };
         let mode = Some(mode | inherited).filter(|&mode| mode != found.stat.mode());
         self.apply(found.fd.as_fd(), kind, &Changes { mode, ..*initial }).inspect_err(undo)?;

@@ -78,7 +78,8 @@ pub(super) struct Node {
     pub verdicts: Verdicts,
     pub since_use: Idleness,
     pub since_write: Idleness,
-    pub since_found: Idleness,
+    /// Until which second of the monotonic clock a directory counts as inside the export.
+    inside_until_seconds: AtomicU64,
 }
 
 impl Node {
@@ -102,7 +103,7 @@ impl Node {
             verdicts: Verdicts::default(),
             since_use: Idleness::default(),
             since_write: Idleness::default(),
-            since_found: Idleness::default(),
+            inside_until_seconds: AtomicU64::new(0),
         }
     }
 
@@ -125,6 +126,17 @@ impl Node {
         match purpose {
             Purpose::Read => &self.reader,
             Purpose::Write => &self.writer,
+        }
+    }
+
+    pub fn inside_until_seconds(&self) -> u64 {
+        self.inside_until_seconds.load(Ordering::Relaxed)
+    }
+
+    pub fn extend_inside(&self, until_seconds: u64) {
+        // Looking first keeps the cache line shared between cores.
+        if self.kind == Kind::Directory && self.inside_until_seconds() < until_seconds {
+            self.inside_until_seconds.fetch_max(until_seconds, Ordering::Relaxed);
         }
     }
 

@@ -20,10 +20,12 @@ const REST_FACTOR: u32 = 20;
 const MIN_REST: Duration = Duration::from_secs(2);
 /// What moves during a walk can escape it, so a walk of a changing tree is repeated.
 const MAX_WALKS: usize = 3;
+/// Two of the kernel's longest ticks. After that, a past change no longer looks like a new one.
+const WALK_PAUSE: Duration = Duration::from_millis(20);
 
 /// The object that has the number `inode` now.
 pub(super) fn find(mount: &Mount, index: &Index, inode: u64) -> Result<Found> {
-    let mut search = Search { mount, index, inode, absence: Error::Stale, disturbed: false };
+    let mut search = Search { mount, index, inode, is_barred: false, disturbed: false };
     if let Some(found) = search.ask_index()? {
         return Ok(found);
     }
@@ -35,7 +37,12 @@ pub(super) fn find(mount: &Mount, index: &Index, inode: u64) -> Result<Found> {
     *searches += 1;
     tracing::debug!(inode, searches = *searches, "searching the export");
     index.begin_search();
-    for _ in 0..MAX_WALKS {
+    let mut paused = Duration::ZERO;
+    for walk in 0..MAX_WALKS {
+        if walk > 0 {
+            std::thread::sleep(WALK_PAUSE);
+            paused += WALK_PAUSE;
+        }
         if let Some(found) = search.walk()? {
             return Ok(found);
         }
@@ -47,20 +54,18 @@ pub(super) fn find(mount: &Mount, index: &Index, inode: u64) -> Result<Found> {
     if let Some(found) = search.follow_hints()? {
         return Ok(found);
     }
-    let rest = MIN_REST.max(began.elapsed() * REST_FACTOR);
-    index.end_whole_search(rest);
-    if search.absence == Error::Stale {
-        index.note_missing(inode, rest);
-    }
-    Err(search.absence)
+    let rest = MIN_REST.max(began.elapsed().saturating_sub(paused) * REST_FACTOR);
+    index.end_whole_search(rest, search.disturbed);
+    // A barred object keeps its hints, which work again as soon as the directory is opened.
+    Err(if search.is_barred { Error::AccessDenied } else { index.note_missing(inode) })
 }
 
 struct Search<'a> {
     mount: &'a Mount,
     index: &'a Index,
     inode: u64,
-    /// What to say if it is not found. Behind a closed directory, it may well exist.
-    absence: Error,
+    /// Whether its hints lead to a closed directory or a mount, behind which it may well exist.
+    is_barred: bool,
     /// Whether a directory changed during the last walk.
     disturbed: bool,
 }
@@ -91,19 +96,18 @@ impl Search<'_> {
     /// `None` if only a walk can tell.
     fn ask_index(&mut self) -> Result<Option<Found>> {
         match self.follow_hints()? {
-            None if self.index.rules_out(self.inode) => Err(self.absence),
-            other => Ok(other),
+            None => self.index.rules_out(self.inode, self.is_barred).map_or(Ok(None), Err),
+            found => Ok(found),
         }
     }
 
     fn follow_hints(&mut self) -> Result<Option<Found>> {
+        self.is_barred = false;
         let Some(names) = self.index.path(self.mount.root_inode(), self.inode) else {
             return Ok(None);
         };
         let opened = self.mount.descend(names.iter().map(|name| &**name), PATH_ONLY);
-        if matches!(opened, Err(Errno::ACCESS)) {
-            self.absence = Error::AccessDenied;
-        }
+        self.is_barred = matches!(opened, Err(Errno::ACCESS | Errno::XDEV));
         self.confirm(reachable(opened)?)
     }
 
@@ -203,18 +207,21 @@ impl Search<'_> {
         let wanted = self.inode;
         for hit in sightings.clone().filter(|sighting| sighting.inode == wanted) {
             let candidate = self.open(levels, Some(hit.name), PATH_ONLY)?;
-            let Some(found) = self.confirm(candidate)? else { continue };
+            let found = self.confirm(candidate)?;
             let way = levels.windows(2).map(|pair| Sighting {
                 inode: pair[1].inode,
                 is_dir: true,
                 parent: pair[0].inode,
                 name: &pair[1].name,
             });
-            // Its neighbours are likely to be asked for next.
-            for sighting in sightings.chain(way).chain([hit]) {
+            // Its neighbours are likely to be asked for next. If it cannot be opened, the hints
+            // tell why.
+            for sighting in sightings.clone().chain(way).chain([hit]) {
                 self.index.record(&sighting, true)?;
             }
-            return Ok(Some(found));
+            if found.is_some() {
+                return Ok(found);
+            }
         }
         sightings.for_each(|sighting| self.index.offer(&sighting));
         levels[deepest].waiting = (batch.into_iter())

@@ -111,6 +111,73 @@ fn many_stale_ids_asked_for_again_and_again_share_a_search() {
 }
 
 #[test]
+fn files_in_a_closed_directory_share_a_search_and_are_back_when_it_opens() {
+    let dir = TempDir::new().unwrap();
+    let set_mode = |mode| {
+        fs::set_permissions(dir.path().join("d"), fs::Permissions::from_mode(mode)).unwrap();
+    };
+    // Capabilities belong to the thread.
+    let mut sets = rustix::thread::capabilities(None).unwrap();
+    let (local, restarted) = (small(&dir), small(&dir));
+    let sub = create(&local, &local.root(), "d", NewObject::Directory);
+    let files = ["a", "b", "c"].map(|name| create(&local, &sub, name, NewObject::File));
+    sets.effective = rustix::thread::CapabilitySet::empty();
+    rustix::thread::set_capabilities(None, sets).unwrap();
+    for local in [local, restarted] {
+        files.iter().for_each(|file| local.cache.discard(file));
+        set_mode(0o644);
+        for file in files.iter().cycle().take(200) {
+            assert_eq!(local.attributes(&cx(), file), Err(Error::AccessDenied));
+        }
+        assert!((1..10).contains(&searches(&local)));
+        set_mode(0o755);
+        assert!(files.iter().all(|file| local.attributes(&cx(), file).is_ok()));
+    }
+}
+
+#[test]
+fn a_miss_in_a_changing_tree_is_busy_without_a_search_for_each_request() {
+    let dir = TempDir::new().unwrap();
+    let local = small(&dir);
+    let file = create(&local, &local.root(), "file", NewObject::File);
+    local.cache.discard(&file);
+    (0..500).for_each(|n| fs::create_dir(dir.path().join(n.to_string())).unwrap());
+    let (a, b) = (dir.path().join("250/a"), dir.path().join("250/b"));
+    fs::write(&a, "").unwrap();
+    // Last, so that nothing takes its inode number.
+    fs::remove_file(dir.path().join("file")).unwrap();
+    let is_busy = |local: &Local| local.attributes(&cx(), &file) == Err(Error::Busy);
+    let busy = std::thread::scope(|scope| {
+        // Whether the renames fall into all the walks is up to the scheduler.
+        let asker = scope.spawn(|| (0..100).map(|_| small(&dir)).find(is_busy));
+        while !asker.is_finished() {
+            fs::rename(&a, &b).and_then(|()| fs::rename(&b, &a)).unwrap();
+        }
+        asker.join().unwrap().expect("a disturbed search")
+    });
+    (0..200).for_each(|_| assert!(busy.attributes(&cx(), &file).is_err()));
+    assert!(searches(&busy) < 10);
+    let outcomes = (0..2400).map(|_| {
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        busy.attributes(&cx(), &file)
+    });
+    assert_eq!({ outcomes }.find(|outcome| *outcome != Err(Error::Busy)), Some(Err(Error::Stale)));
+}
+
+#[test]
+fn in_a_tree_that_never_rests_an_object_that_no_search_meets_is_stale_in_the_end() {
+    let index = Index::new(PLACES);
+    let answers = [(); 4].map(|()| {
+        index.begin_search();
+        index.offer(&index::Sighting { inode: 8, is_dir: false, parent: 2, name: b"moving" });
+        index.end_whole_search(std::time::Duration::from_secs(3600), true);
+        assert_eq!(index.note_missing(8), Error::Busy);
+        index.rules_out(7, false).unwrap()
+    });
+    assert_eq!(answers, [Error::Busy, Error::Busy, Error::Busy, Error::Stale]);
+}
+
+#[test]
 fn an_object_removed_through_the_back_end_is_stale_without_a_search() {
     let dir = TempDir::new().unwrap();
     let local = small(&dir);
