@@ -58,11 +58,14 @@ impl CallLayout {
     pub fn new(header: &Header, inline_bytes: usize, max_bytes: usize) -> Result<Self, Fault> {
         let mut chunks = header.chunks.reads.chunk_by(|a, b| a.position == b.position).peekable();
         // The stream that the other chunks are inserted into, last piece first.
-        let mut base: Vec<Source> = match (header.form, chunks.next_if(|chunk| chunk[0].position == 0)) {
-            (Form::Inline, None) => vec![Source::Inline(0..inline_bytes)],
-            (Form::Long, Some(chunk)) => chunk.iter().rev().map(|read| Source::Remote(read.segment)).collect(),
-            _ => return Err(Fault::Chunk),
-        };
+        let mut base: Vec<Source> =
+            match (header.form, chunks.next_if(|chunk| chunk[0].position == 0)) {
+                (Form::Inline, None) => vec![Source::Inline(0..inline_bytes)],
+                (Form::Long, Some(chunk)) => {
+                    chunk.iter().rev().map(|read| Source::Remote(read.segment)).collect()
+                }
+                _ => return Err(Fault::Chunk),
+            };
         let mut layout = Self::default();
         for chunk in chunks {
             let position = chunk[0].position as usize;

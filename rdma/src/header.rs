@@ -70,7 +70,8 @@ impl Chunks {
     /// The remote key, if all segments have the same. That is the one to invalidate.
     pub fn only_key(&self) -> Option<u32> {
         let offered = self.writes.iter().chain(&self.reply).flat_map(|chunk| &chunk.0);
-        let mut keys = self.reads.iter().map(|read| &read.segment).chain(offered).map(|segment| segment.key);
+        let mut keys =
+            self.reads.iter().map(|read| &read.segment).chain(offered).map(|segment| segment.key);
         keys.next().filter(|&first| keys.all(|key| key == first))
     }
 }
@@ -191,7 +192,9 @@ impl Header {
                 return Ok((Self::error(xid, version, credits, fault), &[]));
             }
             _ if message.len() < MIN_HEADER_BYTES => return Err(Unreadable::Discard),
-            _ if version != VERSION => return Err(faulty(Fault::Version { low: VERSION, high: VERSION })),
+            _ if version != VERSION => {
+                return Err(faulty(Fault::Version { low: VERSION, high: VERSION }));
+            }
             MSG => Form::Inline,
             NOMSG => Form::Long,
             DONE => return Err(Unreadable::Discard),
@@ -224,7 +227,9 @@ impl Header {
 
     fn each_word(&self, word: &mut impl FnMut(u32)) {
         let mut put = |words: &[u32]| words.iter().copied().for_each(&mut *word);
-        let words_of = |&Segment { key, len, offset }: &Segment| [key, len, (offset >> 32) as u32, offset as u32];
+        let words_of = |&Segment { key, len, offset }: &Segment| {
+            [key, len, (offset >> 32) as u32, offset as u32]
+        };
         put(&[self.xid, self.version, self.credits]);
         match self.form {
             Form::Error(Fault::Version { low, high }) => return put(&[ERROR, ERR_VERS, low, high]),

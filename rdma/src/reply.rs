@@ -48,7 +48,8 @@ impl ReplyPlan {
         }
         let reduced_bytes = reply_bytes - cuts.iter().map(Range::len).sum::<usize>();
         let chunks = Chunks { reads: Vec::new(), writes, reply };
-        let mut header = Header { xid: call.xid, version: VERSION, credits, form: Form::Inline, chunks };
+        let mut header =
+            Header { xid: call.xid, version: VERSION, credits, form: Form::Inline, chunks };
         let room = inline_bytes.checked_sub(header.encoded_bytes()).ok_or(Fault::Chunk)?;
         match &mut header.chunks.reply {
             // §4.3.3: the reply chunk always comes back, empty if it was not needed.

@@ -18,19 +18,21 @@ pub struct Settings {
 
 impl Settings {
     /// What holds for a peer that says nothing (RFC 8166 §3.3.3).
-    pub const BASIC: Self = Self { remote_invalidation: false, send_bytes: UNIT_BYTES, receive_bytes: UNIT_BYTES };
+    pub const BASIC: Self =
+        Self { remote_invalidation: false, send_bytes: UNIT_BYTES, receive_bytes: UNIT_BYTES };
 
     /// Looks through all of `private_data`, since a transport may put its own bytes around ours.
     pub fn parse(private_data: &[u8]) -> Self {
         let size = |code: u8| (usize::from(code) + 1) * UNIT_BYTES;
-        let found = private_data.windows(8).find_map(|window| match *window.strip_prefix(&MAGIC)? {
-            [FORMAT, flags, send, receive] => Some(Self {
-                remote_invalidation: flags & REMOTE_INVALIDATION != 0,
-                send_bytes: size(send),
-                receive_bytes: size(receive),
-            }),
-            _ => None,
-        });
+        let found =
+            private_data.windows(8).find_map(|window| match *window.strip_prefix(&MAGIC)? {
+                [FORMAT, flags, send, receive] => Some(Self {
+                    remote_invalidation: flags & REMOTE_INVALIDATION != 0,
+                    send_bytes: size(send),
+                    receive_bytes: size(receive),
+                }),
+                _ => None,
+            });
         found.unwrap_or(Self::BASIC)
     }
 

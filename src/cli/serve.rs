@@ -11,12 +11,13 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag::register_conditional_default;
 use signal_hook::iterator::Signals;
 use tracing::level_filters::LevelFilter;
-use trunkline::{Export, IpNet, Server};
+use trunkline::{Builder, Export, IpNet, Server};
 
 use super::{Result, print_line};
 
 const STOP_SIGNALS: [i32; 2] = [SIGINT, SIGTERM];
 const NFS_PORT: u16 = 2049;
+const RDMA_PORT: u16 = 20049;
 /// More than any kernel's processor numbers; keeps a mistyped range from filling memory.
 const MAX_CORE: usize = 8191;
 
@@ -30,8 +31,11 @@ pub struct Args {
     #[arg(long, group = "storage")]
     memory: bool,
     /// Where to listen for TCP; repeatable
-    #[arg(long, value_name = "ADDR:PORT", default_value = "127.0.0.1:2049", value_parser = parse_address)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = "127.0.0.1:2049", value_parser = |text: &str| parse_address(text, NFS_PORT))]
     listen: Vec<SocketAddr>,
+    /// Where to listen for RPC-over-RDMA, as a rule on port 20049; repeatable
+    #[arg(long, value_name = "ADDR:PORT", value_parser = |text: &str| parse_address(text, RDMA_PORT))]
+    rdma: Vec<SocketAddr>,
     /// A network or an address whose clients may mount; repeatable [default: loopback only]
     #[arg(long, value_name = "CIDR", value_parser = parse_network)]
     allow: Vec<IpNet>,
@@ -72,9 +76,9 @@ fn parse_cores(text: &str) -> Result<CoreList, &'static str> {
     Ok(CoreList(ranges.into_iter().flatten().collect()))
 }
 
-fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+fn parse_address(text: &str, usual_port: u16) -> Result<SocketAddr, &'static str> {
     text.parse()
-        .or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, NFS_PORT)))
+        .or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, usual_port)))
         .map_err(|_| "give an IP address and a port, such as 0.0.0.0:2049 or [::1]:2049")
 }
 
@@ -93,7 +97,7 @@ fn default_state_dir() -> Result<PathBuf> {
         .join("trunkline"))
 }
 
-fn mount_command(address: SocketAddr, read_only: bool) -> String {
+fn mount_command(protocol: &str, address: SocketAddr, read_only: bool) -> String {
     let host = match address.ip() {
         ip if ip.is_unspecified() => {
             rustix::system::uname().nodename().to_string_lossy().into_owned()
@@ -102,10 +106,11 @@ fn mount_command(address: SocketAddr, read_only: bool) -> String {
         IpAddr::V6(ip) => format!("[{ip}]"),
     };
     let mut options = String::from("vers=4.0");
-    if address.is_ipv6() {
-        options += ",proto=tcp6";
+    let is_usual = protocol == "tcp";
+    if address.is_ipv6() || !is_usual {
+        options += &format!(",proto={protocol}{}", if address.is_ipv6() { "6" } else { "" });
     }
-    if address.port() != NFS_PORT {
+    if address.port() != NFS_PORT || !is_usual {
         options += &format!(",port={}", address.port());
     }
     if read_only {
@@ -121,9 +126,11 @@ pub fn run(args: Args) -> Result {
         .with_target(false)
         .log_internal_errors(false)
         .init();
-    // The bounds on connections and open files follow this limit, so a low one is still safe.
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    for resource in [Resource::Nofile, Resource::Memlock] {
+        // Failing that, the server keeps within the limit as it is, or says that it cannot.
+        let maximum = getrlimit(resource).maximum;
+        let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
+    }
     let mut signals = Signals::new(STOP_SIGNALS)?;
 
     let export = args.dir.as_ref().map_or_else(|| Ok(Export::memory()), Export::directory)?;
@@ -135,16 +142,19 @@ pub fn run(args: Args) -> Result {
         .cores(args.cores.map_or_else(Vec::new, |list| list.0))
         .state_dir(args.state_dir.map_or_else(default_state_dir, Ok)?)
         .lease_seconds(args.lease);
-    let server =
-        args.listen.iter().fold(builder, |builder, &address| builder.listen(address)).start()?;
+    let builder = args.listen.into_iter().fold(builder, Builder::listen);
+    let server = args.rdma.into_iter().fold(builder, Builder::listen_rdma).start()?;
 
-    if args.allow.is_empty() && server.addresses().iter().any(|address| !address.ip().is_loopback())
-    {
+    let endpoints = [("tcp", server.addresses()), ("rdma", server.rdma_addresses())];
+    let mut addresses = endpoints.iter().flat_map(|(_, addresses)| *addresses);
+    if args.allow.is_empty() && addresses.any(|address| !address.ip().is_loopback()) {
         tracing::warn!("only loopback clients are admitted; name the others with --allow");
     }
-    for &address in server.addresses() {
-        tracing::info!("listening on {address}");
-        print_line(mount_command(address, args.read_only))?;
+    for (protocol, addresses) in endpoints {
+        for &address in addresses {
+            tracing::info!("listening on {address} ({protocol})");
+            print_line(mount_command(protocol, address, args.read_only))?;
+        }
     }
     signals.forever().next();
     tracing::info!("stopping after the requests in progress; signal again to stop at once");
@@ -168,10 +178,15 @@ mod tests {
 
     #[test]
     fn the_mount_command_fits_the_address() {
-        let command = |address: &str, read_only| mount_command(address.parse().unwrap(), read_only);
+        let command =
+            |address: &str, read_only| mount_command("tcp", address.parse().unwrap(), read_only);
         assert_eq!(
             command("192.0.2.1:2049", false),
             "sudo mount -t nfs -o vers=4.0 192.0.2.1:/ /mnt"
+        );
+        assert_eq!(
+            mount_command("rdma", "192.0.2.1:20049".parse().unwrap(), false),
+            "sudo mount -t nfs -o vers=4.0,proto=rdma,port=20049 192.0.2.1:/ /mnt"
         );
         assert_eq!(
             command("[::1]:7", true),

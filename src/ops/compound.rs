@@ -65,7 +65,7 @@ impl<'c> Compound<'c> {
             Op::PutPubFh | Op::PutRootFh => handles::put_root(self),
             Op::Read(args) => io::read(self, args).await,
             Op::ReadDir(args) => read_dir::read_dir(self, args).await,
-            Op::ReadLink => handles::read_link(self).await.map(|text| self.put(&text.as_slice())),
+            Op::ReadLink => handles::read_link(self).await,
             Op::Remove(name) => names::remove(self, name).await.map(|ok| self.put(&ok)),
             Op::Rename(args) => names::rename(self, args).await.map(|ok| self.put(&ok)),
             Op::Renew(client) => self.table().renew(self.actor(), *client),

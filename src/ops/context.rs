@@ -6,15 +6,16 @@ use crate::backend::{Kind, ObjectId};
 use crate::namespace::{Namespace, Node};
 use crate::proto::Status;
 use crate::rpc::Credential;
-use crate::runtime::{Buffer, BufferPool};
+use crate::runtime::BufferPool;
 use crate::state::{Actor, Millis, Principal, Table};
-use crate::xdr::{Message, Xdr};
+use crate::transport::Outgoing;
+use crate::xdr::Xdr;
 
 pub(super) struct Compound<'c> {
     nfs: &'c Nfs,
     credential: &'c Credential,
     pub now: Millis,
-    pub reply: &'c mut Message<Buffer>,
+    pub reply: &'c mut Outgoing,
     pub current: Option<Node<'c>>,
     pub saved: Option<Node<'c>>,
     /// The object of the last PUTFH.
@@ -28,7 +29,7 @@ impl<'c> Compound<'c> {
         nfs: &'c Nfs,
         credential: &'c Credential,
         now: Millis,
-        reply: &'c mut Message<Buffer>,
+        reply: &'c mut Outgoing,
     ) -> Self {
         Self {
             nfs,

@@ -65,12 +65,15 @@ pub(super) async fn lookup_parent(cx: &mut Compound<'_>) -> Result<(), Status> {
 }
 
 /// RFC 7530 §16.25.
-pub(super) async fn read_link(cx: &Compound<'_>) -> Result<Vec<u8>, Status> {
+pub(super) async fn read_link(cx: &mut Compound<'_>) -> Result<(), Status> {
     let link = cx.current()?;
     if link.kind != Kind::Symlink {
         return Err(Status::Inval);
     }
-    cx.storage(&link).call(Pace::Brief, |backend, cx| backend.read_link(cx, &link.id)).await
+    let text =
+        cx.storage(&link).call(Pace::Brief, |backend, cx| backend.read_link(cx, &link.id)).await?;
+    cx.reply.copy_payload(&text, cx.buffers());
+    Ok(())
 }
 
 /// RFC 7530 §16.31.

@@ -44,17 +44,13 @@ pub(super) async fn read(cx: &mut Compound<'_>, args: &ReadArgs) -> Result<(), S
     let file = cx.current_file()?;
     authorize(cx, &file, args.stateid, Access::Read).await?;
     let count = (args.count as usize).min(MAX_IO_BYTES).min(cx.room_bytes());
-    let mut data = cx.buffers().take(count);
-    let space = &mut *data;
+    let mut data = cx.reply.payload_buffer(count, cx.buffers());
+    let space = data.as_mut();
     let read = cx
         .storage(&file)
         .call(Pace::Long, |backend, cx| backend.read(cx, &file.id, args.offset, space));
     let outcome = read.await.map_err(perm_as_access)?;
-    data.resize(outcome.len.min(count));
-    // Many short reads in one COMPOUND must not each hold on to a large buffer.
-    if data.len() < count / 4 {
-        data = cx.buffers().copy_of(&data);
-    }
+    data.truncate(outcome.len);
     cx.put(&outcome.at_end);
     cx.reply.put_payload(data);
     Ok(())

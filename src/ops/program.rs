@@ -7,9 +7,9 @@ use super::compound::MAX_OPERATIONS;
 use super::context::Compound;
 use crate::proto::{CompoundHeader, Op, OpCode, PROC_COMPOUND, PROC_NULL, PROGRAM, VERSION};
 use crate::rpc::{Call, CallError, Credential, Refusal, Reply, VersionRange};
-use crate::runtime::Buffer;
-use crate::state::{CacheLane, CachedReply, Millis};
-use crate::xdr::{Decoder, Malformed, Message};
+use crate::state::{CacheLane, CachedReply, KeptReply, Millis};
+use crate::transport::Outgoing;
+use crate::xdr::{Decoder, Malformed, padding};
 
 impl Nfs {
     /// Writes the reply to `request` into the empty `reply`. Fails if it is no call at all.
@@ -18,7 +18,7 @@ impl Nfs {
         peer: IpAddr,
         now: Millis,
         request: &[u8],
-        reply: &mut Message<Buffer>,
+        reply: &mut Outgoing,
     ) -> Result<(), Malformed> {
         let mut input = Decoder::new(request);
         let (xid, outcome) = match &Call::decode(&mut input) {
@@ -39,7 +39,7 @@ impl Nfs {
         now: Millis,
         call: &Call,
         mut input: Decoder<'_>,
-        reply: &mut Message<Buffer>,
+        reply: &mut Outgoing,
     ) -> Result<(), Refusal> {
         reply.head.put(&Reply { xid: call.xid, outcome: Ok(()) });
         match (call.program, call.version, call.procedure) {
@@ -49,7 +49,7 @@ impl Nfs {
             (PROGRAM, _, _) => return Err(Refusal::ProgramVersion(VersionRange::only(VERSION))),
             _ => return Err(Refusal::Program),
         }
-        let (arguments, results_at) = (input.rest(), reply.len());
+        let arguments = input.rest();
         let header: CompoundHeader<'_> = input.get().map_err(|_| Refusal::GarbageArguments)?;
         let mut first_run = None;
         if let Some(lane) = cache_lane(header, input.clone()) {
@@ -62,22 +62,32 @@ impl Nfs {
             match claim.reply() {
                 CachedReply::None => first_run = Some((claim, lane)),
                 CachedReply::Lost => return Err(Refusal::SystemError),
-                CachedReply::Kept(results) => {
-                    reply.head.raw(results);
+                CachedReply::Kept(kept) => {
+                    self.replay(kept, reply);
                     return Ok(());
                 }
             }
         }
         Compound::new(self, &call.credential, now, reply).run(header, input).await;
         if let Some((claim, lane)) = first_run {
-            let copy = || {
-                let mut results = reply.to_vec();
-                results.drain(..results_at);
-                results
-            };
+            let copy =
+                || KeptReply { bytes: reply.to_vec(), payloads: reply.payload_places().collect() };
             claim.store(&mut self.reply_log.borrow_mut(), lane, reply.len(), copy);
         }
         Ok(())
+    }
+
+    /// Makes `reply` what it was the first time, for whichever transport takes it now.
+    fn replay(&self, kept: &KeptReply, reply: &mut Outgoing) {
+        reply.truncate(0);
+        let mut done = 0;
+        for place in &kept.payloads {
+            // A payload brings its own length and padding.
+            reply.head.raw(&kept.bytes[done..place.start - 4]);
+            reply.copy_payload(&kept.bytes[place.clone()], &self.core.buffers);
+            done = place.end + padding(place.len());
+        }
+        reply.head.raw(&kept.bytes[done..]);
     }
 }
 

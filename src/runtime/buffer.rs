@@ -64,6 +64,14 @@ impl Buffer {
         self.bytes.len()
     }
 
+    /// Cuts it to `len` bytes, if it has more. If that is far less, it moves to a smaller buffer.
+    pub fn truncate(&mut self, len: usize) {
+        if len < self.len / 4 {
+            *self = self.pool.copy_of(&self[..len]);
+        }
+        self.len = self.len.min(len);
+    }
+
     /// Keeps the content that fits. New bytes hold whatever an earlier user left.
     pub fn resize(&mut self, len: usize) {
         if len > self.bytes.len() {

@@ -20,7 +20,7 @@ use super::timers::Timers;
 /// The most polls between two visits to the ring.
 const POLLS_PER_TURN: usize = 512;
 /// How long a busy core looks for more work before it sleeps.
-const SPIN: Duration = Duration::from_micros(50);
+pub(super) const SPIN: Duration = Duration::from_micros(50);
 
 struct Task {
     future: Pin<Box<dyn Future<Output = ()>>>,
@@ -32,6 +32,7 @@ struct Task {
 pub(crate) struct Core {
     /// A task is `None` while it is being polled.
     tasks: RefCell<Slab<Option<Task>>>,
+    pub(super) next_turn: RefCell<Vec<Waker>>,
     pub(super) timers: Timers,
     pub(super) helpers: Helpers,
     pub(super) ring: Ring,
@@ -49,6 +50,7 @@ impl Core {
         let provided = unsafe { ProvidedBuffers::register(&ring) }?;
         Ok(Rc::new(Self {
             tasks: RefCell::default(),
+            next_turn: RefCell::default(),
             timers: Timers::default(),
             helpers: Helpers::new(helper_cpus),
             ring,
@@ -94,6 +96,7 @@ impl Core {
                 return;
             }
             self.ring.poll();
+            self.next_turn.borrow_mut().drain(..).for_each(Waker::wake);
             let now = Instant::now();
             let deadline =
                 [self.helpers.dispatch(now), self.timers.fire(now)].into_iter().flatten();

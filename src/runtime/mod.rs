@@ -13,6 +13,8 @@ mod executor;
 mod helpers;
 mod io;
 mod mailbox;
+#[cfg(feature = "rdma")]
+mod polling;
 mod provided;
 mod ring;
 mod signal;
@@ -24,4 +26,6 @@ pub(crate) use buffer::{Buffer, BufferPool};
 pub(crate) use executor::Core;
 pub(crate) use helpers::Pace;
 pub(crate) use io::Gather;
+#[cfg(feature = "rdma")]
+pub(crate) use polling::Readable;
 pub(crate) use signal::Signal;

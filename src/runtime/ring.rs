@@ -13,8 +13,9 @@ use slab::Slab;
 const SUBMISSION_ENTRIES: u32 = 1024;
 /// Completions beyond this wait in the kernel's overflow list; none is lost.
 const COMPLETION_ENTRIES: u32 = 8192;
-/// The user data of the doorbell's poll. All other values are slab keys.
+/// The user data of the doorbell's poll, and of cancellations. All other values are slab keys.
 const DOORBELL: u64 = u64::MAX;
+const IGNORED: u64 = u64::MAX - 1;
 
 /// What the kernel said of an operation.
 #[derive(Clone, Copy)]
@@ -32,6 +33,9 @@ impl Completion {
 enum Progress {
     Waiting(Option<Waker>),
     Done(Completion),
+    /// Nobody wants the completion, but the key stays taken until it comes.
+    #[cfg_attr(not(feature = "rdma"), expect(dead_code))]
+    Abandoned,
 }
 
 pub(super) struct Ring {
@@ -163,10 +167,15 @@ impl Ring {
                 doorbell_ended |= !cqueue::more(entry.flags());
                 continue;
             }
+            if entry.user_data() == IGNORED {
+                continue;
+            }
             let done = Progress::Done(Completion { result: entry.result(), flags: entry.flags() });
-            let slot = &mut self.operations.borrow_mut()[entry.user_data() as usize];
-            if let Progress::Waiting(Some(waker)) = std::mem::replace(slot, done) {
-                waker.wake();
+            let (mut operations, key) = (self.operations.borrow_mut(), entry.user_data() as usize);
+            match std::mem::replace(&mut operations[key], done) {
+                Progress::Waiting(Some(waker)) => waker.wake(),
+                Progress::Abandoned => drop(operations.remove(key)),
+                _ => {}
             }
         }
         if doorbell_ended {
@@ -181,6 +190,27 @@ pub(super) struct Operation<'r> {
     key: Option<usize>,
 }
 
+#[cfg(feature = "rdma")]
+impl Operation<'_> {
+    /// Cancels it without waiting.
+    ///
+    /// # Safety
+    ///
+    /// It must point to no memory.
+    pub unsafe fn abandon(&mut self) {
+        let Some(key) = self.key else { return };
+        if let progress @ Progress::Waiting(_) = &mut self.ring.operations.borrow_mut()[key] {
+            (*progress, self.key) = (Progress::Abandoned, None);
+        }
+        if self.key.is_none() {
+            let cancel = opcode::AsyncCancel::new(key as u64).build().user_data(IGNORED);
+            // SAFETY: a cancellation points to no memory. It is submitted ahead of any operation
+            // that could get the same key.
+            unsafe { self.ring.push(&cancel) };
+        }
+    }
+}
+
 impl Future for Operation<'_> {
     type Output = Completion;
 
@@ -192,6 +222,7 @@ impl Future for Operation<'_> {
                 *waker = Some(cx.waker().clone());
                 Poll::Pending
             }
+            Progress::Abandoned => unreachable!("an abandoned operation has no future"),
             &mut Progress::Done(completion) => {
                 operations.remove(key);
                 self.key = None;

@@ -10,7 +10,7 @@ use super::{Error, Export, Server, cores, random};
 use crate::namespace::{self, Namespace};
 use crate::ops::Shared;
 use crate::state::{ReplyCache, Settings, Table};
-use crate::transport::tcp::{self, Endpoints};
+use crate::transport::{rdma, tcp};
 
 const DEFAULT_ADDRESS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 2049);
 const DEFAULT_LEASE_SECONDS: u32 = 90;
@@ -23,6 +23,7 @@ const MAX_STATE_BYTES: usize = 2 << 30;
 pub struct Builder {
     root: Export,
     addresses: Vec<SocketAddr>,
+    rdma_addresses: Vec<SocketAddr>,
     cores: Vec<usize>,
     state_dir: Option<PathBuf>,
     lease_seconds: u32,
@@ -33,6 +34,7 @@ impl Builder {
         Self {
             root,
             addresses: Vec::new(),
+            rdma_addresses: Vec::new(),
             cores: Vec::new(),
             state_dir: None,
             lease_seconds: DEFAULT_LEASE_SECONDS,
@@ -42,6 +44,12 @@ impl Builder {
     /// Adds a TCP endpoint. With none, the server listens on 127.0.0.1:2049.
     pub fn listen(mut self, address: SocketAddr) -> Self {
         self.addresses.push(address);
+        self
+    }
+
+    /// Adds an RPC-over-RDMA endpoint, as a rule on port 20049. It takes the cargo feature `rdma`.
+    pub fn listen_rdma(mut self, address: SocketAddr) -> Self {
+        self.rdma_addresses.push(address);
         self
     }
 
@@ -76,6 +84,11 @@ impl Builder {
         let bind =
             |&address| tcp::bind(address).map_err(|source| Error::Listen { address, source });
         let (listeners, addresses) = self.addresses.iter().map(bind).collect::<Result<_, _>>()?;
+        let rdma_endpoints = (!self.rdma_addresses.is_empty())
+            .then(|| {
+                rdma::Endpoints::bind(&self.rdma_addresses, cpus.len()).map_err(Error::from_rdma)
+            })
+            .transpose()?;
         let exported = match &self.root.origin {
             Origin::Directory(path) => Some(path.as_path()),
             Origin::Memory | Origin::Embedder => None,
@@ -105,7 +118,8 @@ impl Builder {
         let shared = Arc::new(Shared { namespace: Namespace { export }, table, replies });
         let mut server = Server {
             addresses,
-            endpoints: Endpoints::new(listeners, cpus.len()),
+            endpoints: tcp::Endpoints::new(listeners, cpus.len()),
+            rdma_endpoints,
             sweeping: None,
             threads: Vec::new(),
             _state_dir: state_dir,

@@ -1,5 +1,6 @@
 //! The server's threads: one pinned to each core, and one that sweeps the state table.
 
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
@@ -11,7 +12,7 @@ use super::service::{NfsService, now};
 use super::{Error, Server};
 use crate::ops::{Nfs, Shared};
 use crate::runtime::Core;
-use crate::transport::tcp;
+use crate::transport::{rdma, tcp};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -42,6 +43,7 @@ impl Server {
         // The first core accepts, so it starts when the others are ready for connections.
         for (index, &cpu) in cpus.iter().enumerate().rev() {
             let (cpus, shared, endpoints) = (cpus.to_vec(), shared.clone(), self.endpoints.clone());
+            let rdma_endpoints = self.rdma_endpoints.clone();
             let (report, started) = mpsc::channel();
             self.spawn(format!("nfs-core-{cpu}"), move || {
                 if !core_affinity::set_for_current(CoreId { id: cpu }) {
@@ -51,7 +53,11 @@ impl Server {
                     Err(source) => drop(report.send(Error::Ring { source })),
                     Ok(core) => {
                         drop(report);
-                        let service = NfsService::new(Nfs::new(shared, core.clone(), index));
+                        let service =
+                            Rc::new(NfsService::new(Nfs::new(shared, core.clone(), index)));
+                        if let Some(endpoints) = rdma_endpoints {
+                            rdma::serve(&core, index, endpoints, service.clone());
+                        }
                         tcp::serve(&core, index, endpoints, service);
                         core.run();
                     }

@@ -4,6 +4,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use crate::transport::RdmaError;
+
 /// Why a server did not start.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -20,6 +22,28 @@ pub enum Error {
     #[error("cannot set up io_uring: {source}. {}", ring_remedy(source))]
     #[non_exhaustive]
     Ring { source: io::Error },
+
+    #[error("this build has no RDMA. Build it with `--features rdma`, or serve over TCP alone")]
+    RdmaNotBuilt,
+
+    #[error(
+        "this machine has no RDMA device that can be used. Check `rdma link`, load the rdma_ucm \
+         module and install ibverbs-providers; without an RDMA NIC, set up soft-RoCE"
+    )]
+    RdmaNoDevice,
+
+    #[error(
+        "RDMA needs {} MiB of locked memory, and the limit is {} KiB. Raise it (`ulimit -l \
+         unlimited`, or LimitMEMLOCK=infinity under systemd), or use fewer cores",
+        needed_bytes >> 20,
+        limit_bytes >> 10
+    )]
+    #[non_exhaustive]
+    LockedMemory { needed_bytes: u64, limit_bytes: u64 },
+
+    #[error("cannot listen for RDMA on {address}: {source}. {}", rdma_remedy(source))]
+    #[non_exhaustive]
+    RdmaListen { address: SocketAddr, source: io::Error },
 
     #[error("this process may not run on core {core}. Choose from {allowed:?}")]
     #[non_exhaustive]
@@ -52,6 +76,33 @@ pub enum Error {
     #[error("cannot {action}: {source}. Check this process's limits")]
     #[non_exhaustive]
     System { action: &'static str, source: io::Error },
+}
+
+impl Error {
+    pub(super) fn from_rdma(error: RdmaError) -> Self {
+        match error {
+            #[cfg(not(feature = "rdma"))]
+            RdmaError::NotBuilt => Self::RdmaNotBuilt,
+            #[cfg(feature = "rdma")]
+            RdmaError::NoDevice => Self::RdmaNoDevice,
+            #[cfg(feature = "rdma")]
+            RdmaError::LockedMemory { needed_bytes, limit_bytes } => {
+                Self::LockedMemory { needed_bytes, limit_bytes }
+            }
+            #[cfg(feature = "rdma")]
+            RdmaError::Listen(address, source) => Self::RdmaListen { address, source },
+        }
+    }
+}
+
+fn rdma_remedy(source: &io::Error) -> &'static str {
+    match source.kind() {
+        io::ErrorKind::AddrInUse => {
+            "Stop what is using that port (`rdma resource show cm_id` shows it), or listen on another"
+        }
+        io::ErrorKind::PermissionDenied => listen_remedy(source),
+        _ => "Listen on an address of an interface that `rdma link` shows",
+    }
 }
 
 fn directory_remedy(source: &io::Error) -> &'static str {

@@ -19,7 +19,7 @@ pub use error::Error;
 pub use export::Export;
 
 use self::state_dir::StateDir;
-use crate::transport::tcp::Endpoints;
+use crate::transport::{rdma, tcp};
 
 /// A running server. It stops when it is dropped, after the requests that it has started.
 ///
@@ -35,7 +35,8 @@ use crate::transport::tcp::Endpoints;
 /// ```
 pub struct Server {
     addresses: Vec<SocketAddr>,
-    endpoints: Arc<Endpoints>,
+    endpoints: Arc<tcp::Endpoints>,
+    rdma_endpoints: Option<Arc<rdma::Endpoints>>,
     /// The sweeper runs until this is dropped.
     sweeping: Option<Sender<()>>,
     threads: Vec<JoinHandle<()>>,
@@ -53,11 +54,17 @@ impl Server {
     pub fn addresses(&self) -> &[SocketAddr] {
         &self.addresses
     }
+
+    /// The same for RDMA.
+    pub fn rdma_addresses(&self) -> &[SocketAddr] {
+        self.rdma_endpoints.as_ref().map_or(&[], |endpoints| endpoints.addresses())
+    }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
         self.endpoints.stop();
+        self.rdma_endpoints.iter().for_each(|endpoints| endpoints.stop());
         self.sweeping = None;
         for thread in self.threads.drain(..) {
             // A thread that panicked has said so already.

@@ -6,10 +6,8 @@ use std::net::SocketAddr;
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::ops::{MAX_MESSAGE_BYTES, Nfs};
-use crate::runtime::Buffer;
 use crate::state::Millis;
-use crate::transport::{Hangup, Service};
-use crate::xdr::Message;
+use crate::transport::{Hangup, Outgoing, Service};
 
 /// The least time between a core's log lines about refused clients.
 const REFUSAL_LOG_MILLIS: u64 = 1000;
@@ -47,7 +45,7 @@ impl Service for NfsService {
         &self,
         peer: SocketAddr,
         request: &[u8],
-        reply: &mut Message<Buffer>,
+        reply: &mut Outgoing,
     ) -> Result<(), Hangup> {
         self.nfs.answer(peer.ip(), now(), request, reply).await.map_err(|_| Hangup)
     }

@@ -38,7 +38,7 @@ pub(crate) use locks::{LockError, LockRequest};
 pub(crate) use owner::{OwnerClaim, OwnerKind};
 pub(crate) use ranges::{LockMode, Range};
 #[cfg(not(crossbeam_loom))]
-pub(crate) use replies::{CacheLane, CachedReply, ReplyCache, ReplyLog};
+pub(crate) use replies::{CacheLane, CachedReply, KeptReply, ReplyCache, ReplyLog};
 pub(crate) use sequence::{Request, StoredReply, Turn};
 pub(crate) use share::{Access, Share};
 

@@ -4,6 +4,7 @@
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -31,13 +32,20 @@ pub(crate) struct CallKey {
     digest: u64,
 }
 
+/// An RPC reply, without any transport's framing.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct KeptReply {
+    pub bytes: Vec<u8>,
+    /// The opaque data in it that a transport may send apart.
+    pub payloads: Vec<Range<usize>>,
+}
+
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) enum CachedReply {
     /// The call has not run.
     #[default]
     None,
-    /// The procedure's results, without RPC header or framing.
-    Kept(Vec<u8>),
+    Kept(KeptReply),
     /// It ran, but there was no room for the reply.
     Lost,
 }
@@ -117,7 +125,7 @@ impl CallClaim<'_> {
         log: &mut ReplyLog,
         lane: CacheLane,
         len: usize,
-        copy: impl FnOnce() -> Vec<u8>,
+        copy: impl FnOnce() -> KeptReply,
     ) {
         let (cache, queue) = (self.cache, &mut log.0[lane as usize]);
         let now = self.claim.gate().1;
@@ -163,12 +171,16 @@ mod tests {
     use super::*;
     use crate::state::tests::ready;
 
+    fn kept(bytes: Vec<u8>) -> KeptReply {
+        KeptReply { bytes, payloads: Vec::new() }
+    }
+
     fn key(cache: &ReplyCache, xid: u32) -> CallKey {
         cache.key(Ipv4Addr::LOCALHOST.into(), xid, 0, b"call")
     }
 
     fn run(cache: &ReplyCache, log: &mut ReplyLog, lane: CacheLane, xid: u32, len: usize) {
-        ready(cache.claim(key(cache, xid), Millis(0))).store(log, lane, len, || vec![1; len]);
+        ready(cache.claim(key(cache, xid), Millis(0))).store(log, lane, len, || kept(vec![1; len]));
     }
 
     #[test]
@@ -178,9 +190,9 @@ mod tests {
         let mut second = pin!(cache.claim(key(&cache, 7), Millis(0)));
         let mut cx = Context::from_waker(Waker::noop());
         assert!(second.as_mut().poll(&mut cx).is_pending());
-        first.store(&mut ReplyLog::default(), CacheLane::Others, 2, || vec![4, 2]);
+        first.store(&mut ReplyLog::default(), CacheLane::Others, 2, || kept(vec![4, 2]));
         let Poll::Ready(second) = second.poll(&mut cx) else { panic!("still waiting") };
-        assert_eq!(*second.reply(), CachedReply::Kept(vec![4, 2]));
+        assert_eq!(*second.reply(), CachedReply::Kept(kept(vec![4, 2])));
     }
 
     #[test]
@@ -192,7 +204,7 @@ mod tests {
         assert_eq!(cache.entries.len(), MAX_ENTRIES + 1);
         assert_eq!(
             *ready(cache.claim(key(&cache, 0), Millis(0))).reply(),
-            CachedReply::Kept(vec![1; 8])
+            CachedReply::Kept(kept(vec![1; 8]))
         );
     }
 

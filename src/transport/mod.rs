@@ -1,11 +1,24 @@
 //! The endpoints that carry RPC. They know no NFS.
 
+mod lobby;
+mod outgoing;
+#[cfg_attr(not(feature = "rdma"), path = "rdma_absent.rs")]
+pub(crate) mod rdma;
 pub(crate) mod tcp;
 
+use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::task::Poll;
+use std::time::Duration;
 
-use crate::runtime::Buffer;
-use crate::xdr::Message;
+pub(crate) use outgoing::Outgoing;
+
+/// The unit of a connection's time limits.
+const TICK: Duration = Duration::from_secs(1);
+/// How long a peer has to take its last replies.
+const FAREWELL_SECONDS: u32 = 3;
 
 /// The request was no RPC call; its connection is closed.
 #[derive(Debug)]
@@ -13,7 +26,7 @@ pub(crate) struct Hangup;
 
 /// What answers the calls that reach one core.
 pub(crate) trait Service: 'static {
-    /// The longest call that is accepted.
+    /// The longest call that is accepted. A reply is longer by a few KiB at most.
     const MAX_CALL_BYTES: usize;
 
     /// Whether `peer` may talk to this server at all.
@@ -24,6 +37,29 @@ pub(crate) trait Service: 'static {
         &self,
         peer: SocketAddr,
         request: &[u8],
-        reply: &mut Message<Buffer>,
+        reply: &mut Outgoing,
     ) -> Result<(), Hangup>;
+}
+
+/// A panic in `call`, as in an embedder's back end, costs its connection and no other.
+fn contained(
+    mut call: Pin<&mut impl Future<Output = Result<(), Hangup>>>,
+) -> impl Future<Output = Result<(), Hangup>> {
+    poll_fn(move |cx| {
+        catch_unwind(AssertUnwindSafe(|| call.as_mut().poll(cx)))
+            .unwrap_or(Poll::Ready(Err(Hangup)))
+    })
+}
+
+/// Why RDMA endpoints could not be set up.
+#[derive(Debug)]
+pub(crate) enum RdmaError {
+    #[cfg(not(feature = "rdma"))]
+    NotBuilt,
+    #[cfg(feature = "rdma")]
+    NoDevice,
+    #[cfg(feature = "rdma")]
+    LockedMemory { needed_bytes: u64, limit_bytes: u64 },
+    #[cfg(feature = "rdma")]
+    Listen(SocketAddr, std::io::Error),
 }

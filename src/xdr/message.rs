@@ -1,3 +1,5 @@
+use std::ops::Range;
+
 use super::Encoder;
 
 /// Encoded bytes with payloads of type `P` spliced in by reference.
@@ -32,8 +34,26 @@ impl<P: AsRef<[u8]>> Message<P> {
         self.head.len() + self.payload_bytes
     }
 
-    pub fn payloads(&self) -> impl Iterator<Item = &P> {
+    pub fn payloads(&self) -> impl ExactSizeIterator<Item = &P> {
         self.payloads.iter().map(|(_, payload)| payload)
+    }
+
+    /// Where each payload is on the wire, without its length and padding.
+    pub fn payload_places(&self) -> impl Iterator<Item = Range<usize>> {
+        let mut before = 0;
+        self.payloads.iter().map(move |(at, payload)| {
+            let start = at + before;
+            before += payload.as_ref().len();
+            start..at + before
+        })
+    }
+
+    /// Empties the message, and hands its payloads over.
+    #[cfg(feature = "rdma")]
+    pub fn take_payloads(&mut self) -> impl Iterator<Item = P> {
+        self.head.truncate(0);
+        self.payload_bytes = 0;
+        self.payloads.drain(..).map(|(_, payload)| payload)
     }
 
     /// Gives back memory beyond `max_bytes`, each for the head and the list of payloads.

@@ -78,25 +78,36 @@ impl EventChannel {
         let terms = unsafe { &raw.param.conn };
         let settings = || match NonNull::new(terms.private_data.cast_mut().cast::<u8>()) {
             // SAFETY: the event owns that many bytes there.
-            Some(data) => Settings::parse(unsafe { std::slice::from_raw_parts(data.as_ptr(), terms.private_data_len.into()) }),
+            Some(data) => Settings::parse(unsafe {
+                std::slice::from_raw_parts(data.as_ptr(), terms.private_data_len.into())
+            }),
             None => Settings::BASIC,
         };
         let ended = |kind: io::ErrorKind| Event::Ended(kind.into());
         let event = match raw.event {
             kind::RDMA_CM_EVENT_CONNECT_REQUEST => {
                 // SAFETY: a request comes with a new id on this channel, for its receiver to own.
-                let endpoint = unsafe { Endpoint::from_raw(NonNull::new_unchecked(raw.id), self.clone()) };
+                let endpoint =
+                    unsafe { Endpoint::from_raw(NonNull::new_unchecked(raw.id), self.clone()) };
                 // The event has the two depths from this side's point of view.
-                let request = Request { endpoint, settings: settings(), max_reads_out: terms.initiator_depth };
+                let request = Request {
+                    endpoint,
+                    settings: settings(),
+                    max_reads_out: terms.initiator_depth,
+                };
                 return (EndpointId::of(raw.listen_id), Event::Request(request));
             }
-            kind::RDMA_CM_EVENT_ADDR_RESOLVED | kind::RDMA_CM_EVENT_ROUTE_RESOLVED => Event::Resolved,
-            kind::RDMA_CM_EVENT_ESTABLISHED => Event::Established(settings()),
-            kind::RDMA_CM_EVENT_ADDR_ERROR | kind::RDMA_CM_EVENT_ROUTE_ERROR | kind::RDMA_CM_EVENT_UNREACHABLE => {
-                ended(io::ErrorKind::HostUnreachable)
+            kind::RDMA_CM_EVENT_ADDR_RESOLVED | kind::RDMA_CM_EVENT_ROUTE_RESOLVED => {
+                Event::Resolved
             }
+            kind::RDMA_CM_EVENT_ESTABLISHED => Event::Established(settings()),
+            kind::RDMA_CM_EVENT_ADDR_ERROR
+            | kind::RDMA_CM_EVENT_ROUTE_ERROR
+            | kind::RDMA_CM_EVENT_UNREACHABLE => ended(io::ErrorKind::HostUnreachable),
             kind::RDMA_CM_EVENT_REJECTED => ended(io::ErrorKind::ConnectionRefused),
-            kind::RDMA_CM_EVENT_CONNECT_ERROR | kind::RDMA_CM_EVENT_DISCONNECTED => ended(io::ErrorKind::ConnectionReset),
+            kind::RDMA_CM_EVENT_CONNECT_ERROR | kind::RDMA_CM_EVENT_DISCONNECTED => {
+                ended(io::ErrorKind::ConnectionReset)
+            }
             kind::RDMA_CM_EVENT_DEVICE_REMOVAL => ended(io::ErrorKind::NetworkDown),
             _ => Event::Other,
         };

@@ -68,11 +68,14 @@ impl CompletionQueue {
     pub fn new(device: &Device, entries: usize, spread: usize) -> io::Result<Arc<Self>> {
         let context = device.context();
         // SAFETY: the context is open, and stays so through `_device`.
-        let (raw, vectors) = unsafe { (sys::ibv_create_comp_channel(context), (*context).num_comp_vectors) };
+        let (raw, vectors) =
+            unsafe { (sys::ibv_create_comp_channel(context), (*context).num_comp_vectors) };
         let channel = Channel { raw: created(raw)?, _device: device.clone() };
-        let (entries, vector) = (entries.min(i32::MAX as usize) as i32, (spread % vectors.max(1) as usize) as i32);
+        let (entries, vector) =
+            (entries.min(i32::MAX as usize) as i32, (spread % vectors.max(1) as usize) as i32);
         // SAFETY: the channel is of this context, and outlives the queue.
-        let raw = created(unsafe { sys::ibv_create_cq(context, entries, null_mut(), raw, vector) })?;
+        let raw =
+            created(unsafe { sys::ibv_create_cq(context, entries, null_mut(), raw, vector) })?;
         let queue = Self { raw, channel };
         set_nonblocking(queue.as_fd())?;
         Ok(Arc::new(queue))
@@ -82,8 +85,11 @@ impl CompletionQueue {
     pub fn poll(&self) -> io::Result<impl ExactSizeIterator<Item = Completion> + use<>> {
         let mut entries = [const { std::mem::MaybeUninit::<sys::ibv_wc>::uninit() }; Self::BATCH];
         // SAFETY: there is room for that many entries.
-        let count = unsafe { sys::ibv_poll_cq(self.raw.as_ptr(), Self::BATCH as i32, entries.as_mut_ptr().cast()) };
-        let count = usize::try_from(count).map_err(|_| io::Error::other("the completion queue has failed"))?;
+        let count = unsafe {
+            sys::ibv_poll_cq(self.raw.as_ptr(), Self::BATCH as i32, entries.as_mut_ptr().cast())
+        };
+        let count = usize::try_from(count)
+            .map_err(|_| io::Error::other("the completion queue has failed"))?;
         Ok((0..count).map(move |index| {
             let entry = entries[index].as_ptr();
             // SAFETY: the first `count` entries have an id and a status.
@@ -100,7 +106,10 @@ impl CompletionQueue {
     pub fn arm(&self) -> io::Result<()> {
         let (mut queue, mut context) = (null_mut(), null_mut());
         // SAFETY: the two are places for the answer. The channel does not block.
-        while unsafe { sys::ibv_get_cq_event(self.channel.raw.as_ptr(), &raw mut queue, &raw mut context) } == 0 {
+        while unsafe {
+            sys::ibv_get_cq_event(self.channel.raw.as_ptr(), &raw mut queue, &raw mut context)
+        } == 0
+        {
             // SAFETY: the event is of this queue, the channel's only one.
             unsafe { sys::ibv_ack_cq_events(queue, 1) };
         }

@@ -72,7 +72,9 @@ impl Device {
     /// Such as `mlx5_0`.
     pub fn name(&self) -> String {
         // SAFETY: the list keeps the context, and so its device and that device's name, alive.
-        unsafe { CStr::from_ptr(sys::ibv_get_device_name((*self.context()).device)) }.to_string_lossy().into()
+        unsafe { CStr::from_ptr(sys::ibv_get_device_name((*self.context()).device)) }
+            .to_string_lossy()
+            .into()
     }
 
     /// Asks the device.
@@ -81,7 +83,8 @@ impl Device {
         // SAFETY: the context is open, and `attributes` is a place for the answer.
         checked(unsafe { sys::ibv_query_device(self.context(), attributes.as_mut_ptr()) })?;
         // SAFETY: it holds only integers, and was zeroed. The open context has a device.
-        let (attributes, transport) = unsafe { (attributes.assume_init(), (*(*self.context()).device).transport_type) };
+        let (attributes, transport) =
+            unsafe { (attributes.assume_init(), (*(*self.context()).device).transport_type) };
         let extensions = sys::ibv_device_cap_flags::IBV_DEVICE_MEM_MGT_EXTENSIONS.0;
         Ok(Limits {
             max_queue_depth: attributes.max_qp_wr.max(0) as usize,

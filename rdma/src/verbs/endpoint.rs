@@ -52,7 +52,10 @@ impl Endpoint {
     /// # Safety
     ///
     /// `raw` must be an id on `channel` that nothing else owns.
-    pub(super) unsafe fn from_raw(raw: NonNull<sys::rdma_cm_id>, channel: Arc<EventChannel>) -> Self {
+    pub(super) unsafe fn from_raw(
+        raw: NonNull<sys::rdma_cm_id>,
+        channel: Arc<EventChannel>,
+    ) -> Self {
         Self { raw, channel }
     }
 
@@ -60,17 +63,29 @@ impl Endpoint {
         let mut raw = null_mut();
         let connected = sys::rdma_port_space::RDMA_PS_TCP;
         // SAFETY: `raw` is a place for the answer, and the endpoint will hold the channel.
-        checked(unsafe { sys::rdma_create_id(channel.raw.as_ptr(), &raw mut raw, null_mut(), connected) })?;
+        checked(unsafe {
+            sys::rdma_create_id(channel.raw.as_ptr(), &raw mut raw, null_mut(), connected)
+        })?;
         Ok(Self { raw: created(raw)?, channel: channel.clone() })
     }
 
     /// A listener. An IPv6 address is for IPv6 alone.
-    pub fn listen(channel: &Arc<EventChannel>, address: SocketAddr, backlog: i32) -> io::Result<Self> {
+    pub fn listen(
+        channel: &Arc<EventChannel>,
+        address: SocketAddr,
+        backlog: i32,
+    ) -> io::Result<Self> {
         let endpoint = Self::new(channel)?;
         let (raw, address, mut on) = (endpoint.raw.as_ptr(), SockAddr::from(address), 1i32);
         // SAFETY: the id is alive, and each call copies what it is pointed to.
         unsafe {
-            checked(sys::rdma_set_option(raw, OPTION_LEVEL_ID, OPTION_ONE_FAMILY, (&raw mut on).cast(), size_of_val(&on)))?;
+            checked(sys::rdma_set_option(
+                raw,
+                OPTION_LEVEL_ID,
+                OPTION_ONE_FAMILY,
+                (&raw mut on).cast(),
+                size_of_val(&on),
+            ))?;
             checked(sys::rdma_bind_addr(raw, address.as_ptr().cast_mut().cast()))?;
             checked(sys::rdma_listen(raw, backlog))?;
         }
@@ -79,11 +94,17 @@ impl Endpoint {
 
     /// Starts to look for the device that reaches `peer`. After [`Event::Resolved`](super::Event),
     /// [`Self::resolve_route`] is next.
-    pub fn resolve(channel: &Arc<EventChannel>, peer: SocketAddr, timeout: Duration) -> io::Result<Self> {
+    pub fn resolve(
+        channel: &Arc<EventChannel>,
+        peer: SocketAddr,
+        timeout: Duration,
+    ) -> io::Result<Self> {
         let (endpoint, peer) = (Self::new(channel)?, SockAddr::from(peer));
         let peer = peer.as_ptr().cast_mut().cast();
         // SAFETY: the id is alive, and the call copies the address.
-        checked(unsafe { sys::rdma_resolve_addr(endpoint.raw.as_ptr(), null_mut(), peer, millis(timeout)) })?;
+        checked(unsafe {
+            sys::rdma_resolve_addr(endpoint.raw.as_ptr(), null_mut(), peer, millis(timeout))
+        })?;
         Ok(endpoint)
     }
 

@@ -61,7 +61,8 @@ impl Region {
         use sys::ibv_access_flags as flags;
         let protection = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: a new anonymous mapping, at an address that the kernel chooses.
-        let start = unsafe { mmap_anonymous(std::ptr::null_mut(), len, protection, MapFlags::PRIVATE) }?;
+        let start =
+            unsafe { mmap_anonymous(std::ptr::null_mut(), len, protection, MapFlags::PRIVATE) }?;
         let mapping = Mapping { start: start.cast(), len };
         // SAFETY: the range is that mapping. A child process has no use for it, and would be given
         // a copy of every pinned page.
@@ -84,7 +85,8 @@ impl Region {
 
     /// A buffer of `len` bytes, which hold whatever an earlier one left; `None` if there is no room.
     pub fn take(self: &Arc<Self>, len: usize) -> Option<Buffer> {
-        let range = self.free().allocate_range(len.max(1).checked_next_multiple_of(ALIGN_BYTES)?).ok()?;
+        let range =
+            self.free().allocate_range(len.max(1).checked_next_multiple_of(ALIGN_BYTES)?).ok()?;
         Some(Buffer { region: self.clone(), range, len })
     }
 
@@ -138,7 +140,11 @@ impl Buffer {
     pub(super) fn scatter_entry(&self, part: Range<usize>) -> sys::ibv_sge {
         assert!(part.start <= part.end && part.end <= self.len);
         let length = u32::try_from(part.len()).expect("a transfer is under 4 GiB");
-        sys::ibv_sge { addr: self.start() as u64 + part.start as u64, length, lkey: self.region.registration().lkey }
+        sys::ibv_sge {
+            addr: self.start() as u64 + part.start as u64,
+            length,
+            lkey: self.region.registration().lkey,
+        }
     }
 }
 

@@ -34,12 +34,17 @@ pub(super) struct WorkId {
 
 impl WorkId {
     fn to_bits(self) -> u64 {
-        (self.queue_pair.0 << 1 | u64::from(self.is_receive)) << SEQUENCE_BITS | u64::from(self.sequence)
+        (self.queue_pair.0 << 1 | u64::from(self.is_receive)) << SEQUENCE_BITS
+            | u64::from(self.sequence)
     }
 
     pub fn from_bits(bits: u64) -> Self {
         let upper = bits >> SEQUENCE_BITS;
-        Self { queue_pair: QueuePairId(upper >> 1), is_receive: upper & 1 == 1, sequence: bits as u16 }
+        Self {
+            queue_pair: QueuePairId(upper >> 1),
+            is_receive: upper & 1 == 1,
+            sequence: bits as u16,
+        }
     }
 }
 
@@ -116,7 +121,9 @@ impl<T> QueuePair<T> {
             sq_sig_all: 0,
         };
         // SAFETY: the id, the domain and the completion queue all outlive the queue pair.
-        checked(unsafe { sys::rdma_create_qp(endpoint.raw.as_ptr(), domain.raw.as_ptr(), &raw mut attributes) })?;
+        checked(unsafe {
+            sys::rdma_create_qp(endpoint.raw.as_ptr(), domain.raw.as_ptr(), &raw mut attributes)
+        })?;
         Ok(Self {
             id: QueuePairId(ISSUED.fetch_add(1, Ordering::Relaxed)),
             send_depth,
@@ -163,7 +170,11 @@ impl<T> QueuePair<T> {
     /// Queues a message. With `invalidate`, that key of the peer's is void once it has arrived.
     pub fn send(&mut self, message: Buffer, invalidate: Option<u32>, token: T) {
         self.work.push_back(Work {
-            opcode: if invalidate.is_some() { opcode::IBV_WR_SEND_WITH_INV } else { opcode::IBV_WR_SEND },
+            opcode: if invalidate.is_some() {
+                opcode::IBV_WR_SEND_WITH_INV
+            } else {
+                opcode::IBV_WR_SEND
+            },
             local: message.scatter_entry(0..message.len()),
             remote: Segment { key: invalidate.unwrap_or(0), len: 0, offset: 0 },
             buffer: Some(message),
@@ -179,7 +190,12 @@ impl<T> QueuePair<T> {
 
     /// Queues RDMA Reads, each from a segment to an offset in `into`. Panics if one is out of
     /// bounds, or if there is none.
-    pub fn read(&mut self, into: Buffer, parts: impl IntoIterator<Item = (usize, Segment)>, token: T) {
+    pub fn read(
+        &mut self,
+        into: Buffer,
+        parts: impl IntoIterator<Item = (usize, Segment)>,
+        token: T,
+    ) {
         assert!(self.transfer(opcode::IBV_WR_RDMA_READ, into, parts, Some(token)));
     }
 
@@ -222,7 +238,8 @@ impl<T> QueuePair<T> {
         let wr_id = WorkId { queue_pair: self.id, is_receive: true, sequence: 0 }.to_bits();
         self.receive_chain.clear();
         self.receive_chain.extend(self.receives.range(self.posted_receives..).map(|buffer| {
-            let request = sys::ibv_recv_wr { wr_id, next: null_mut(), sg_list: null_mut(), num_sge: 1 };
+            let request =
+                sys::ibv_recv_wr { wr_id, next: null_mut(), sg_list: null_mut(), num_sge: 1 };
             (request, buffer.scatter_entry(0..buffer.len()))
         }));
         let mut chain = null_mut();
@@ -250,14 +267,16 @@ impl<T> QueuePair<T> {
             // SAFETY: all zeros is a valid work request: numbers and null pointers.
             let mut request: sys::ibv_send_wr = unsafe { std::mem::zeroed() };
             request.wr_id = WorkId { queue_pair: self.id, is_receive: false, sequence }.to_bits();
-            (request.opcode, request.sg_list, request.num_sge) = (work.opcode, &raw mut work.local, 1);
+            (request.opcode, request.sg_list, request.num_sge) =
+                (work.opcode, &raw mut work.local, 1);
             if index + 1 == end || ends_read {
                 request.send_flags = sys::ibv_send_flags::IBV_SEND_SIGNALED.0;
             }
             if work.opcode == opcode::IBV_WR_SEND_WITH_INV {
                 request.imm_data_invalidated_rkey_union.invalidated_rkey = work.remote.key;
             } else {
-                request.wr.rdma = sys::rdma_t { remote_addr: work.remote.offset, rkey: work.remote.key };
+                request.wr.rdma =
+                    sys::rdma_t { remote_addr: work.remote.offset, rkey: work.remote.key };
             }
             self.send_chain.push(request);
         }
@@ -273,7 +292,11 @@ impl<T> QueuePair<T> {
     }
 
     /// Hands all that `completion` has ended to `done`. Panics if it is another queue pair's.
-    pub fn complete(&mut self, completion: Completion, mut done: impl FnMut(Done<T>)) -> io::Result<()> {
+    pub fn complete(
+        &mut self,
+        completion: Completion,
+        mut done: impl FnMut(Done<T>),
+    ) -> io::Result<()> {
         assert_eq!(completion.queue_pair(), self.id);
         completion.check()?;
         let unexpected = || io::Error::other("the device completed work that it was not given");
@@ -289,7 +312,9 @@ impl<T> QueuePair<T> {
         self.first_sequence = completion.work.sequence.wrapping_add(1);
         for work in self.work.drain(..count) {
             match (work.opcode, work.buffer.zip(work.token)) {
-                (opcode::IBV_WR_RDMA_READ, Some((buffer, token))) => done(Done::Read(buffer, token)),
+                (opcode::IBV_WR_RDMA_READ, Some((buffer, token))) => {
+                    done(Done::Read(buffer, token))
+                }
                 (_, Some((buffer, token))) => done(Done::Sent(buffer, token)),
                 (_, None) => {}
             }

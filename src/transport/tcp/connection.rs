@@ -1,21 +1,19 @@
 //! One connection: requests in, side by side, and replies out, in batches.
 
 use std::cell::{Cell, RefCell};
-use std::future::poll_fn;
 use std::io;
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsFd;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::rc::Rc;
-use std::task::Poll;
 
 use socket2::Socket;
 
 use super::framing::{Reassembler, TooLong};
 use crate::rpc::{AuthStatus, Fragment, MARK_BYTES, Refusal, Reply};
 use crate::runtime::{Buffer, Core, Gather, Signal};
-use crate::transport::{Hangup, Service};
+use crate::transport::outgoing::Payload;
+use crate::transport::{FAREWELL_SECONDS, Hangup, Outgoing, Service, contained};
 use crate::xdr::{Decoder, Message};
 
 // Reading stops while any of these three is reached.
@@ -29,8 +27,6 @@ const MAX_REFUSED_CALL_BYTES: usize = 2048;
 
 /// How long a record may stay unfinished, and a reply unread.
 const STALL_SECONDS: u32 = 120;
-/// How long a peer that is not admitted has to hear so, and any peer has once the server stops.
-const FAREWELL_SECONDS: u32 = 3;
 
 /// From this size on, the rest of a fragment is received in place.
 const DIRECT_RECEIVE_BYTES: usize = 16 << 10;
@@ -70,11 +66,11 @@ pub(super) struct Connection<S> {
     running: Cell<usize>,
     running_bytes: Cell<usize>,
     /// Replies, with their record marks, that the writer has not taken yet.
-    outbox: RefCell<Message<Buffer>>,
+    outbox: RefCell<Message<Payload>>,
     /// The memory of what is in the outbox or being sent.
     unsent_bytes: Cell<usize>,
     /// An empty message for the next reply to be built in.
-    spare: Cell<Message<Buffer>>,
+    spare: Cell<Outgoing>,
     reader: Signal,
     writer: Signal,
     unfinished_record: Countdown,
@@ -203,13 +199,7 @@ impl<S: Service> Connection<S> {
     async fn answer(self: Rc<Self>, request: Buffer) {
         let mut reply = self.spare.take();
         let outcome = if self.admitted {
-            let mut call = pin!(self.service.call(self.peer, &request, &mut reply));
-            // A panic, as in an embedder's back end, costs this connection and no other.
-            poll_fn(|cx| {
-                catch_unwind(AssertUnwindSafe(|| call.as_mut().poll(cx)))
-                    .unwrap_or(Poll::Ready(Err(Hangup)))
-            })
-            .await
+            contained(pin!(self.service.call(self.peer, &request, &mut reply))).await
         } else {
             turn_away(&request, &mut reply)
         };
@@ -223,7 +213,7 @@ impl<S: Service> Connection<S> {
         self.writer.raise();
     }
 
-    fn queue(&self, mut reply: Message<Buffer>) {
+    fn queue(&self, mut reply: Outgoing) {
         let mut outbox = self.outbox.borrow_mut();
         self.unsent_bytes.update(|bytes| bytes + MARK_BYTES + footprint(&reply));
         outbox.head.put(&Fragment::whole(reply.len()));
@@ -252,7 +242,7 @@ impl<S: Service> Connection<S> {
         }
     }
 
-    async fn send(&self, batch: &Message<Buffer>, gather: &mut Gather) -> io::Result<()> {
+    async fn send(&self, batch: &Message<Payload>, gather: &mut Gather) -> io::Result<()> {
         let mut sent = 0;
         while sent < batch.len() {
             self.unread_reply.start(STALL_SECONDS);
@@ -263,12 +253,12 @@ impl<S: Service> Connection<S> {
     }
 }
 
-fn footprint(message: &Message<Buffer>) -> usize {
-    message.head.len() + message.payloads().map(Buffer::capacity).sum::<usize>()
+fn footprint(message: &Message<Payload>) -> usize {
+    message.head.len() + message.payloads().map(Payload::capacity).sum::<usize>()
 }
 
 /// An answer makes `mount` fail at once, where a closed connection would make it try again.
-fn turn_away(request: &[u8], reply: &mut Message<Buffer>) -> Result<(), Hangup> {
+fn turn_away(request: &[u8], reply: &mut Outgoing) -> Result<(), Hangup> {
     let xid = Decoder::new(request).get().map_err(|_| Hangup)?;
     reply.head.put(&Reply { xid, outcome: Err(Refusal::Auth(AuthStatus::TooWeak)) });
     Ok(())

@@ -1,18 +1,16 @@
-//! The listening sockets, and the hand-over of new connections to the cores.
+//! The listening sockets.
 
 use std::io;
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use atomic_waker::AtomicWaker;
-use crossbeam_queue::SegQueue;
 use rustix::process::{Resource, getrlimit};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use crate::runtime::Core;
+use crate::transport::lobby::{Lobby, Warnings};
 
 /// Lowered to half of the descriptor limit, where that is less.
 const MAX_CONNECTIONS: usize = 16_384;
@@ -21,7 +19,6 @@ const BACKLOG: i32 = 4096;
 const KEEPALIVE: Duration = Duration::from_secs(120);
 /// The pause after an accept fails for lack of descriptors or memory.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) fn bind(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
@@ -39,85 +36,39 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
     Ok((socket, bound))
 }
 
-/// What one core shares with the core that accepts.
-#[derive(Default)]
-pub(super) struct Inbox {
-    pub arrivals: SegQueue<Socket>,
-    pub waker: AtomicWaker,
-    /// Its connections, those in `arrivals` included.
-    pub load: AtomicUsize,
-}
-
 pub(crate) struct Endpoints {
     pub(super) listeners: Vec<Socket>,
-    pub(super) inboxes: Vec<Inbox>,
-    max_connections: usize,
-    stopped: AtomicBool,
+    pub(super) lobby: Lobby<Socket>,
 }
 
 impl Endpoints {
     pub fn new(listeners: Vec<Socket>, cores: usize) -> Arc<Self> {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        Arc::new(Self {
-            listeners,
-            inboxes: (0..cores).map(|_| Inbox::default()).collect(),
-            max_connections: (descriptors / 2).min(MAX_CONNECTIONS as u64) as usize,
-            stopped: false.into(),
-        })
+        let lobby = Lobby::new(cores, (descriptors / 2).min(MAX_CONNECTIONS as u64) as usize);
+        Arc::new(Self { listeners, lobby })
     }
 
     /// Makes every core stop reading, answer what it has started, and run out of tasks.
     pub fn stop(&self) {
-        self.stopped.store(true, Ordering::SeqCst);
+        self.lobby.stop();
         for listener in &self.listeners {
             // This ends a waiting accept. It fails only if it was done before.
             let _ = listener.shutdown(Shutdown::Both);
         }
-        self.inboxes.iter().for_each(|inbox| inbox.waker.wake());
-    }
-
-    pub(super) fn is_stopped(&self) -> bool {
-        self.stopped.load(Ordering::SeqCst)
     }
 
     pub(super) async fn accept(&self, core: &Core, listener: &Socket) {
-        let mut quiet_until = Instant::now();
-        let mut warn = |why: &dyn std::fmt::Display| {
-            if Instant::now() >= quiet_until {
-                tracing::warn!("cannot take a new connection: {why}");
-                quiet_until = Instant::now() + WARNING_INTERVAL;
-            }
-        };
+        let warnings = Warnings::default();
         loop {
-            let accepted = core.accept(listener.as_fd()).await;
-            if self.is_stopped() {
-                return;
-            }
-            match accepted {
-                Ok(socket) => {
-                    if !self.hand_over(socket.into()) {
-                        warn(&format_args!("{} are open, the limit", self.max_connections));
-                    }
-                }
+            match core.accept(listener.as_fd()).await {
+                _ if self.lobby.is_stopped() => return,
+                Ok(socket) => self.lobby.hand_over(socket.into(), &warnings),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    warn(&error);
+                    warnings.cannot_take(error);
                     core.sleep(ACCEPT_PAUSE).await;
                 }
             }
         }
-    }
-
-    /// False if there is no room; the socket is closed then.
-    fn hand_over(&self, socket: Socket) -> bool {
-        let load = |inbox: &&Inbox| inbox.load.load(Ordering::Relaxed);
-        if self.inboxes.iter().map(|inbox| load(&inbox)).sum::<usize>() >= self.max_connections {
-            return false;
-        }
-        let inbox = self.inboxes.iter().min_by_key(load).expect("a server has a core");
-        inbox.load.fetch_add(1, Ordering::Relaxed);
-        inbox.arrivals.push(socket);
-        inbox.waker.wake();
-        true
     }
 }

@@ -5,20 +5,17 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::task::Poll;
-use std::time::Duration;
 
 use slab::Slab;
 use socket2::Socket;
 
 use super::connection::Connection;
-use super::endpoints::{Endpoints, Inbox};
+use super::endpoints::Endpoints;
 use crate::runtime::Core;
-use crate::transport::Service;
+use crate::transport::lobby::Seat;
+use crate::transport::{Service, TICK};
 
-/// The unit of a connection's time limits.
-const TICK: Duration = Duration::from_secs(1);
 /// How many peers a core tells at a time that they are not admitted. It just closes on more.
 const MAX_REFUSED: usize = 16;
 
@@ -27,7 +24,7 @@ pub(crate) fn serve<S: Service>(
     core: &Rc<Core>,
     index: usize,
     endpoints: Arc<Endpoints>,
-    service: S,
+    service: Rc<S>,
 ) {
     if index == 0 {
         for listener in 0..endpoints.listeners.len() {
@@ -41,7 +38,7 @@ pub(crate) fn serve<S: Service>(
         core: core.clone(),
         index,
         endpoints,
-        service: Rc::new(service),
+        service,
         connections: RefCell::default(),
         refused: Cell::new(0),
     };
@@ -59,20 +56,14 @@ struct Station<S> {
 }
 
 impl<S: Service> Station<S> {
-    fn inbox(&self) -> &Inbox {
-        &self.endpoints.inboxes[self.index]
-    }
-
     async fn run(self: Rc<Self>) {
         let mut tick = pin!(self.core.sleep(TICK));
         let mut stopping = false;
         poll_fn(|cx| {
-            self.inbox().waker.register(cx.waker());
-            while !stopping && let Some(socket) = self.inbox().arrivals.pop() {
-                self.start(socket);
-            }
+            let arrivals = self.endpoints.lobby.arrivals(self.index, cx.waker());
+            arrivals.for_each(|(socket, seat)| self.start(socket, seat));
             let connections = self.connections.borrow();
-            if !stopping && self.endpoints.is_stopped() {
+            if !stopping && self.endpoints.lobby.is_stopped() {
                 stopping = true;
                 connections.iter().for_each(|(_, connection)| connection.wind_down());
             }
@@ -85,16 +76,14 @@ impl<S: Service> Station<S> {
         .await;
     }
 
-    fn start(self: &Rc<Self>, socket: Socket) {
+    fn start(self: &Rc<Self>, socket: Socket, seat: Seat) {
         // A peer that has reset the connection already has no address.
         let Some(peer) = socket.peer_addr().ok().and_then(|peer| peer.as_socket()) else {
-            self.inbox().load.fetch_sub(1, Ordering::Relaxed);
             return;
         };
         let connection = Connection::new(self.core.clone(), self.service.clone(), socket, peer);
         if !connection.admitted {
             if self.refused.get() == MAX_REFUSED {
-                self.inbox().load.fetch_sub(1, Ordering::Relaxed);
                 return;
             }
             self.refused.update(|count| count + 1);
@@ -106,8 +95,7 @@ impl<S: Service> Station<S> {
             connection.write_replies().await;
             station.connections.borrow_mut().remove(key);
             station.refused.update(|count| count - usize::from(!connection.admitted));
-            station.inbox().load.fetch_sub(1, Ordering::Relaxed);
-            station.inbox().waker.wake();
+            drop(seat);
         });
     }
 }

@@ -1,0 +1,96 @@
+//! The hand-over of new connections from the core that accepts to the core that has the fewest.
+
+use std::cell::Cell;
+use std::fmt::Display;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::task::Waker;
+use std::time::{Duration, Instant};
+
+use atomic_waker::AtomicWaker;
+use crossbeam_queue::SegQueue;
+
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+struct Load {
+    connections: AtomicUsize,
+    /// The task that takes the core's arrivals.
+    waker: AtomicWaker,
+}
+
+/// Counts a connection against its core. Dropping it wakes that core's task.
+pub(super) struct Seat(Arc<Load>);
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.connections.fetch_sub(1, Ordering::Relaxed);
+        self.0.waker.wake();
+    }
+}
+
+pub(super) struct Lobby<T> {
+    loads: Vec<Arc<Load>>,
+    arrivals: Vec<SegQueue<(T, Seat)>>,
+    max_connections: usize,
+    stopped: AtomicBool,
+}
+
+impl<T> Lobby<T> {
+    pub fn new(cores: usize, max_connections: usize) -> Self {
+        Self {
+            loads: (0..cores).map(|_| Arc::default()).collect(),
+            arrivals: (0..cores).map(|_| SegQueue::new()).collect(),
+            max_connections,
+            stopped: false.into(),
+        }
+    }
+
+    /// If there is no room, the connection is dropped.
+    pub fn hand_over(&self, connection: T, warnings: &Warnings) {
+        let count = |core: &usize| self.loads[*core].connections.load(Ordering::Relaxed);
+        let cores = 0..self.loads.len();
+        if cores.clone().map(|core| count(&core)).sum::<usize>() >= self.max_connections {
+            return warnings
+                .cannot_take(format_args!("{} are open, the limit", self.max_connections));
+        }
+        let core = cores.min_by_key(count).expect("a server has a core");
+        let load = &self.loads[core];
+        load.connections.fetch_add(1, Ordering::Relaxed);
+        self.arrivals[core].push((connection, Seat(load.clone())));
+        load.waker.wake();
+    }
+
+    /// The connections that wait for `core`. `waker` is woken when more come, when one of its
+    /// seats is given up, and at the stop.
+    pub fn arrivals(
+        &self,
+        core: usize,
+        waker: &Waker,
+    ) -> impl Iterator<Item = (T, Seat)> + use<'_, T> {
+        self.loads[core].waker.register(waker);
+        std::iter::from_fn(move || self.arrivals[core].pop()).filter(|_| !self.is_stopped())
+    }
+
+    pub fn stop(&self) {
+        self.stopped.store(true, Ordering::SeqCst);
+        self.loads.iter().for_each(|load| load.waker.wake());
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.stopped.load(Ordering::SeqCst)
+    }
+}
+
+/// Logs why connections are lost, at a rate that peers cannot raise.
+#[derive(Default)]
+pub(super) struct Warnings(Cell<Option<Instant>>);
+
+impl Warnings {
+    pub fn cannot_take(&self, why: impl Display) {
+        if self.0.get().is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
+            self.0.set(Some(Instant::now()));
+            tracing::warn!("cannot take a new connection: {why}");
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! A reply in the making, and the buffers of its bulk data.
+
+use std::ops::{Deref, DerefMut};
+
+#[cfg(feature = "rdma")]
+use trunkline_rdma::verbs;
+
+use crate::runtime::{Buffer, BufferPool};
+use crate::xdr::Message;
+
+/// Bytes that pass by reference.
+pub(crate) enum Payload {
+    Pooled(Buffer),
+    /// An RDMA device can send these as they are.
+    #[cfg(feature = "rdma")]
+    Registered(verbs::Buffer),
+}
+
+impl Payload {
+    /// The memory that it holds on to.
+    pub fn capacity(&self) -> usize {
+        match self {
+            Self::Pooled(buffer) => buffer.capacity(),
+            #[cfg(feature = "rdma")]
+            Self::Registered(buffer) => buffer.capacity(),
+        }
+    }
+
+    /// Cuts it to `len` bytes, if it has more.
+    pub fn truncate(&mut self, len: usize) {
+        match self {
+            Self::Pooled(buffer) => buffer.truncate(len),
+            #[cfg(feature = "rdma")]
+            Self::Registered(buffer) => buffer.resize(len.min(buffer.len())),
+        }
+    }
+}
+
+impl AsRef<[u8]> for Payload {
+    fn as_ref(&self) -> &[u8] {
+        match self {
+            Self::Pooled(buffer) => buffer,
+            #[cfg(feature = "rdma")]
+            Self::Registered(buffer) => buffer,
+        }
+    }
+}
+
+impl AsMut<[u8]> for Payload {
+    fn as_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Pooled(buffer) => buffer,
+            #[cfg(feature = "rdma")]
+            Self::Registered(buffer) => buffer,
+        }
+    }
+}
+
+/// Its payloads are the items that RDMA may place directly (RFC 8267 §6.1), and no others.
+#[derive(Default)]
+pub(crate) struct Outgoing {
+    pub(super) message: Message<Payload>,
+    /// Where the transport would like the first payloads, in their order.
+    pub(super) rooms: Vec<Option<Payload>>,
+}
+
+impl Outgoing {
+    /// A buffer of `len` bytes for the next payload. They hold whatever an earlier user left.
+    pub fn payload_buffer(&mut self, len: usize, pool: &BufferPool) -> Payload {
+        let next = self.rooms.get_mut(self.message.payloads().len());
+        match next.and_then(|room| room.take_if(|room| room.as_ref().len() >= len)) {
+            None => Payload::Pooled(pool.take(len)),
+            Some(mut room) => {
+                room.truncate(len);
+                room
+            }
+        }
+    }
+
+    /// Appends a copy of `bytes` as the next payload.
+    pub fn copy_payload(&mut self, bytes: &[u8], pool: &BufferPool) {
+        let mut payload = self.payload_buffer(bytes.len(), pool);
+        payload.as_mut().copy_from_slice(bytes);
+        self.message.put_payload(payload);
+    }
+}
+
+impl Deref for Outgoing {
+    type Target = Message<Payload>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.message
+    }
+}
+
+impl DerefMut for Outgoing {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.message
+    }
+}

@@ -1,0 +1,313 @@
+//! One connection: its credits, and the way of each call from receive to send.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::fmt::Display;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::rc::Rc;
+
+use trunkline_rdma::verbs::{
+    Buffer, Completion, Done, EndpointId, QueuePair, QueuePairId, Request, Terms,
+};
+use trunkline_rdma::{CallLayout, Settings};
+
+use super::INLINE_BYTES;
+use super::exchange::{Arrival, Call, Exchange, Refusal, ReplyTerms, lay_out_reply};
+use super::memory::{Memory, Rooms, Shortage};
+use super::poller::Poller;
+use crate::transport::lobby::Seat;
+use crate::transport::outgoing::Payload;
+use crate::transport::{FAREWELL_SECONDS, Hangup, Outgoing, Service, contained};
+
+/// How long a peer has to complete the handshake.
+const HANDSHAKE_SECONDS: u32 = 20;
+/// How long queued work may see no completion.
+const STALL_SECONDS: u32 = 60;
+/// RDMA has no keep-alive, so this is how a dead peer's connection ends. A live one connects again.
+const IDLE_SECONDS: u32 = 360;
+/// What a reply may have beyond the longest call.
+const REPLY_SLACK_BYTES: usize = 16 << 10;
+/// The most memory that an empty reply keeps.
+const SPARE_BYTES: usize = 16 << 10;
+
+enum Token {
+    /// A call whose read chunks are being fetched.
+    Fetch(Box<Exchange>),
+    /// A reply, with the bytes that its call has reserved.
+    Reply(usize),
+}
+
+/// A call that can run, with its bytes if they are not in its receive buffer.
+pub(super) type Runnable = (Exchange, Option<Payload>);
+
+pub(super) struct Connection<S> {
+    poller: Rc<Poller<S>>,
+    pub ids: (QueuePairId, EndpointId),
+    peer: SocketAddr,
+    /// `None` once it is closed.
+    queues: RefCell<Option<QueuePair<Token>>>,
+    memory: Memory,
+    terms: ReplyTerms,
+    can_read: bool,
+    /// The receive buffers that calls hold: the credits in use.
+    unanswered: Cell<u32>,
+    /// Those that have no memory yet.
+    waiting: RefCell<VecDeque<Arrival>>,
+    /// Those that have their memory and all their bytes.
+    runnable: RefCell<VecDeque<Runnable>>,
+    spare: Cell<Outgoing>,
+    /// Whether it is on the poller's agenda.
+    pub listed: Cell<bool>,
+    established: Cell<bool>,
+    quiet_seconds: Cell<u32>,
+    /// The seconds since the server began to stop.
+    farewell: Cell<Option<u32>>,
+    _seat: Seat,
+}
+
+impl<S: Service> Connection<S> {
+    pub fn accept(
+        poller: &Rc<Poller<S>>,
+        request: Request,
+        peer: SocketAddr,
+        seat: Seat,
+    ) -> io::Result<Rc<Self>> {
+        let (limits, credits) = (poller.limits, poller.credits);
+        let (pool, endpoint) = (poller.pool()?, request.endpoint.id());
+        let mut queues = QueuePair::new(
+            request.endpoint,
+            &pool.domain,
+            &poller.completions,
+            poller.send_depth,
+            credits + 1,
+        )?;
+        // One receive more than the credits, to catch an overrun, and a send for each credit.
+        let memory = Memory::new(pool, &poller.ledger, 2 * credits + 1)?;
+        std::iter::from_fn(|| memory.message().ok())
+            .take(credits + 1)
+            .for_each(|buffer| queues.receive(buffer));
+        let settings = Settings {
+            remote_invalidation: limits.can_invalidate,
+            send_bytes: INLINE_BYTES,
+            receive_bytes: INLINE_BYTES,
+        };
+        let reads_out = limits.max_reads_out.min(request.max_reads_out);
+        queues.accept(Terms { settings, reads_out, reads_in: 0 })?;
+        Ok(Rc::new(Self {
+            poller: poller.clone(),
+            ids: (queues.id(), endpoint),
+            peer,
+            queues: RefCell::new(Some(queues)),
+            memory,
+            terms: ReplyTerms {
+                credits: credits as u32,
+                inline_bytes: settings.inline_bytes_to(request.settings),
+                may_invalidate: settings.remote_invalidation
+                    && request.settings.remote_invalidation,
+            },
+            can_read: reads_out > 0,
+            unanswered: Cell::new(0),
+            waiting: RefCell::default(),
+            runnable: RefCell::default(),
+            spare: Cell::default(),
+            listed: Cell::new(false),
+            established: Cell::new(false),
+            quiet_seconds: Cell::new(0),
+            farewell: Cell::new(None),
+            _seat: seat,
+        }))
+    }
+
+    pub fn note_established(&self) {
+        self.established.set(true);
+    }
+
+    /// Running calls finish all the same: a client that sends one again must find its reply.
+    pub fn close(&self, why: impl Display) {
+        if self.queues.take().is_some() {
+            tracing::debug!(peer = %self.peer, "closing the RDMA connection: {why}");
+            self.waiting.take();
+            self.runnable.take();
+            self.poller.forget(self);
+        }
+    }
+
+    fn is_busy(&self) -> bool {
+        self.queues.borrow().as_ref().is_some_and(QueuePair::is_busy)
+    }
+
+    /// Called once a second.
+    pub fn tick(&self) {
+        self.quiet_seconds.update(|seconds| seconds + 1);
+        self.farewell.update(|seconds| seconds.map(|seconds| seconds + 1));
+        let limit = match self.established.get() {
+            false => HANDSHAKE_SECONDS,
+            true if self.is_busy() => STALL_SECONDS,
+            true if self.unanswered.get() == 0 => IDLE_SECONDS,
+            true => u32::MAX,
+        };
+        if self.quiet_seconds.get() > limit || self.farewell.get() >= Some(FAREWELL_SECONDS) {
+            self.close("its time is up");
+        }
+    }
+
+    /// Starts no more calls, and gives the running ones a short time to be answered.
+    pub fn wind_down(self: &Rc<Self>) {
+        self.farewell.set(Some(0));
+        self.poller.attend(self);
+    }
+
+    pub fn complete(self: &Rc<Self>, completion: Completion) {
+        self.established.set(true);
+        self.quiet_seconds.set(0);
+        let mut received = None;
+        let mut queues = self.queues.borrow_mut();
+        let Some(queue_pair) = &mut *queues else { return };
+        let mut outcome = queue_pair.complete(completion, |done| match done {
+            Done::Received(message) => received = Some(message),
+            Done::Read(bytes, Token::Fetch(exchange)) => self.fetched(*exchange, bytes),
+            Done::Sent(_, Token::Reply(bytes)) => self.memory.release(bytes),
+            Done::Read(..) | Done::Sent(..) => unreachable!("a token goes with its kind of work"),
+        });
+        if let Some(message) = received {
+            match Call::parse(&message, S::MAX_CALL_BYTES, self.can_read) {
+                None => queue_pair.receive(message),
+                Some(_) if self.unanswered.get() == self.terms.credits => {
+                    outcome = Err(io::Error::other("it has more calls under way than credits"));
+                }
+                Some(call) => {
+                    self.unanswered.update(|count| count + 1);
+                    self.waiting.borrow_mut().push_back(Arrival { message, call });
+                }
+            }
+        }
+        drop(queues);
+        match outcome {
+            Ok(()) => self.poller.attend(self),
+            Err(error) => self.close(error),
+        }
+    }
+
+    fn fetched(&self, exchange: Exchange, bytes: Buffer) {
+        let request = match self.memory.calls_are_exposed() {
+            true => Payload::Pooled(self.poller.core.buffers.copy_of(&bytes)),
+            false => Payload::Registered(bytes),
+        };
+        self.runnable.borrow_mut().push_back((exchange, Some(request)));
+    }
+
+    /// Gives the next waiting call its memory, and starts to fetch its read chunks. Returns whether
+    /// there was one. While others are `waiting` for shared memory, it takes none.
+    pub fn admit_next(&self, waiting: bool) -> Result<bool, Shortage> {
+        let mut arrivals = self.waiting.borrow_mut();
+        if self.farewell.get().is_some() {
+            self.unanswered.update(|count| count - arrivals.len() as u32);
+            arrivals.clear();
+        }
+        let Some(next) = arrivals.front() else { return Ok(false) };
+        let mut answer = self.memory.message()?;
+        let mut rooms = Rooms::default();
+        if let Ok(Call { header, layout, .. }) = &next.call {
+            let call_bytes = layout.as_ref().map_or(0, CallLayout::bytes);
+            rooms = self.memory.reserve(
+                call_bytes,
+                &header.chunks,
+                S::MAX_CALL_BYTES + REPLY_SLACK_BYTES,
+                waiting,
+            )?;
+        }
+        let Arrival { message, call } = arrivals.pop_front().expect("it was just seen");
+        let mut call = match call {
+            Ok(call) => call,
+            Err(refusal) => {
+                refusal.encode(self.terms.credits, &mut answer);
+                self.send(message, answer, None, 0);
+                return Ok(true);
+            }
+        };
+        match (call.layout.take().zip(rooms.call.take()), &mut *self.queues.borrow_mut()) {
+            (Some((layout, mut bytes)), Some(queue_pair)) => {
+                layout.fill_local(&message[call.inline_at..], &mut bytes);
+                let token = Token::Fetch(Box::new(Exchange { call, message, answer, rooms }));
+                self.quiet_seconds.set(0);
+                queue_pair.read(bytes, layout.remote(), token);
+            }
+            _ => self
+                .runnable
+                .borrow_mut()
+                .push_back((Exchange { call, message, answer, rooms }, None)),
+        }
+        Ok(true)
+    }
+
+    pub fn next_runnable(&self) -> Option<Runnable> {
+        self.runnable.borrow_mut().pop_front()
+    }
+
+    pub async fn answer(self: Rc<Self>, (exchange, fetched): Runnable) {
+        let Exchange { call: Call { header, inline_at, .. }, message, mut answer, rooms } =
+            exchange;
+        let request = fetched.as_ref().map_or(&message[inline_at..], Payload::as_ref);
+        let (xid, invalidate) =
+            (header.xid, header.chunks.only_key().filter(|_| self.terms.may_invalidate));
+        let mut reply = self.spare.take();
+        reply.rooms.extend(rooms.writes.into_iter().map(|room| room.map(Payload::Registered)));
+        let mut writes = None;
+        // RFC 8166 §4.5.2: the two headers must have one xid.
+        if request.starts_with(&xid.to_be_bytes()) {
+            if let Err(Hangup) =
+                contained(pin!(self.poller.service.call(self.peer, request, &mut reply))).await
+            {
+                self.close("it sent something that is no call");
+            } else {
+                writes =
+                    lay_out_reply(header, &mut reply, rooms.reply, self.terms, &mut answer).ok();
+            }
+        }
+        let invalidate = invalidate.filter(|_| writes.is_some());
+        match (writes, &mut *self.queues.borrow_mut()) {
+            (Some(writes), Some(queue_pair)) => {
+                writes.into_iter().for_each(|(data, chunk)| queue_pair.write(data, chunk.parts()));
+            }
+            _ => Refusal::of_chunks(xid).encode(self.terms.credits, &mut answer),
+        }
+        self.send(message, answer, invalidate, rooms.bytes);
+        reply.truncate(0);
+        reply.shrink_to(SPARE_BYTES);
+        reply.rooms.clear();
+        self.spare.set(reply);
+        // Even a closed connection has given memory back that others may be waiting for.
+        self.poller.attend(&self);
+    }
+
+    /// Queues the answer to `message`, whose buffer is posted again first: the answer grants its
+    /// credit anew.
+    fn send(
+        &self,
+        message: Buffer,
+        answer: Buffer,
+        invalidate: Option<u32>,
+        reserved_bytes: usize,
+    ) {
+        self.unanswered.update(|count| count - 1);
+        if let Some(queue_pair) = &mut *self.queues.borrow_mut() {
+            if !queue_pair.is_busy() {
+                self.quiet_seconds.set(0);
+            }
+            queue_pair.receive(message);
+            queue_pair.send(answer, invalidate, Token::Reply(reserved_bytes));
+        }
+    }
+
+    /// Posts all that is queued as one chain.
+    pub fn flush(&self) {
+        let flushed = self.queues.borrow_mut().as_mut().map_or(Ok(()), QueuePair::flush);
+        if let Err(error) = flushed {
+            self.close(error);
+        } else if self.farewell.get().is_some() && self.unanswered.get() == 0 && !self.is_busy() {
+            self.close("the server is stopping");
+        }
+    }
+}

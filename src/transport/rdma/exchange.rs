@@ -1,0 +1,144 @@
+//! One call and its reply, between the wire's form and the service's.
+
+use trunkline_rdma::verbs::Buffer;
+use trunkline_rdma::{CallLayout, Chunk, Fault, Form, Header, ReplyPlan, Unreadable, VERSION};
+
+use super::memory::{MAX_WRITE_CHUNKS, Rooms};
+use crate::transport::Outgoing;
+use crate::transport::outgoing::Payload;
+
+/// A message that has to be answered.
+pub(super) struct Arrival {
+    pub message: Buffer,
+    /// An error is the answer already.
+    pub call: Result<Call, Refusal>,
+}
+
+pub(super) struct Refusal {
+    xid: u32,
+    version: u32,
+    fault: Fault,
+}
+
+impl Refusal {
+    pub fn of_chunks(xid: u32) -> Self {
+        Self { xid, version: VERSION, fault: Fault::Chunk }
+    }
+
+    /// Writes the RDMA_ERROR into `message`.
+    pub fn encode(&self, credits: u32, message: &mut Buffer) {
+        message.resize(message.capacity());
+        let len = Header::error(self.xid, self.version, credits, self.fault).encode(message);
+        message.resize(len);
+    }
+}
+
+pub(super) struct Call {
+    pub header: Header,
+    /// Where the inline part starts in the message.
+    pub inline_at: usize,
+    /// `None` if all of it came inline.
+    pub layout: Option<CallLayout>,
+}
+
+impl Call {
+    /// `None` for a message that is dropped in silence (RFC 8166 §4.5 and §4.2.4).
+    pub fn parse(
+        message: &[u8],
+        max_bytes: usize,
+        can_read: bool,
+    ) -> Option<Result<Self, Refusal>> {
+        let (header, inline) = match Header::decode(message) {
+            Ok((Header { form: Form::Error(_), .. }, _)) | Err(Unreadable::Discard) => return None,
+            Err(Unreadable::Faulty { xid, version, fault }) => {
+                return Some(Err(Refusal { xid, version, fault }));
+            }
+            Ok(decoded) => decoded,
+        };
+        let refused = Some(Err(Refusal::of_chunks(header.xid)));
+        if header.chunks.writes.len() > MAX_WRITE_CHUNKS {
+            return refused;
+        }
+        let mut layout = None;
+        if header.form == Form::Long || !header.chunks.reads.is_empty() {
+            let Ok(pieces) = CallLayout::new(&header, inline.len(), max_bytes) else {
+                return refused;
+            };
+            // Read chunks that are all empty leave the inline part as the whole call.
+            layout = Some(pieces).filter(|pieces| pieces.remote().next().is_some());
+            if layout.as_ref().map_or(header.form == Form::Long, |_| !can_read) {
+                return refused;
+            }
+        }
+        Some(Ok(Self { inline_at: message.len() - inline.len(), header, layout }))
+    }
+}
+
+/// A call that has all the memory that it needs.
+pub(super) struct Exchange {
+    pub call: Call,
+    /// The receive buffer that it came in.
+    pub message: Buffer,
+    /// The buffer that its reply goes out in.
+    pub answer: Buffer,
+    pub rooms: Rooms,
+}
+
+/// What is agreed for all replies of a connection.
+#[derive(Clone, Copy)]
+pub(super) struct ReplyTerms {
+    pub credits: u32,
+    pub inline_bytes: usize,
+    pub may_invalidate: bool,
+}
+
+/// Writes the reply's message into `answer`, and returns the RDMA Writes that go ahead of it.
+pub(super) fn lay_out_reply(
+    call: Header,
+    reply: &mut Outgoing,
+    reply_room: Option<Buffer>,
+    terms: ReplyTerms,
+    answer: &mut Buffer,
+) -> Result<Vec<(Buffer, Chunk)>, Fault> {
+    let plan = ReplyPlan::new(
+        call,
+        reply.len(),
+        reply.payload_places(),
+        terms.inline_bytes,
+        terms.credits,
+    )?;
+    let mut len = plan.header.encode(answer);
+    let mut long_reply = None;
+    if plan.header.form == Form::Long {
+        let mut room =
+            reply_room.filter(|room| room.len() >= plan.reduced_bytes()).ok_or(Fault::Chunk)?;
+        plan.reduce(reply.segments(), &mut room);
+        long_reply = Some(room);
+    } else {
+        plan.reduce(reply.segments(), &mut answer[len..]);
+        len += plan.reduced_bytes();
+    }
+    answer.resize(len);
+
+    let chunks = plan.header.chunks;
+    let mut writes = Vec::new();
+    let Outgoing { message, rooms } = reply;
+    for ((chunk, room), payload) in
+        chunks.writes.into_iter().zip(rooms).zip(message.take_payloads())
+    {
+        match (payload, room.take()) {
+            _ if chunk.bytes() == 0 => {}
+            (Payload::Registered(data), _) => writes.push((data, chunk)),
+            // The call asked for more than its chunk holds, but the result is short enough.
+            (Payload::Pooled(data), Some(Payload::Registered(mut room)))
+                if room.len() >= data.len() =>
+            {
+                room[..data.len()].copy_from_slice(&data);
+                writes.push((room, chunk));
+            }
+            (Payload::Pooled(_), _) => return Err(Fault::Chunk),
+        }
+    }
+    writes.extend(long_reply.zip(chunks.reply));
+    Ok(writes)
+}
