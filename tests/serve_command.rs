@@ -117,3 +117,19 @@ fn a_kernel_that_forbids_io_uring_gets_the_remedy() {
     unsafe { command.pre_exec(forbid_io_uring) };
     assert_one_message(command, &["io_uring", "seccomp", "kernel.io_uring_disabled"]);
 }
+
+#[test]
+fn rdma_without_the_feature_or_a_device_gets_the_remedy() {
+    let home = tempdir().unwrap();
+    let mut command = serve(home.path(), &ANY_PORT);
+    // No interface has this address, so a machine that has a device refuses it too.
+    command.args(["--rdma", "203.0.113.1:20049"]);
+    let has_device =
+        std::fs::read_dir("/sys/class/infiniband").is_ok_and(|mut list| list.next().is_some());
+    let parts: &[&str] = match (cfg!(feature = "rdma"), has_device) {
+        (false, _) => &["no RDMA", "--features rdma"],
+        (true, false) => &["no RDMA device", "rdma link", "soft-RoCE"],
+        (true, true) => &["RDMA"],
+    };
+    assert_one_message(command, parts);
+}

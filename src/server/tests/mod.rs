@@ -9,6 +9,8 @@ mod io;
 mod locks;
 mod mutation;
 mod names;
+#[cfg(feature = "rdma")]
+mod on_rdma;
 mod opens;
 mod permissions;
 mod pitfalls;

@@ -17,9 +17,13 @@ mod endpoints;
 mod exchange;
 mod memory;
 mod poller;
+#[cfg(test)]
+mod pretence;
 mod station;
 
 pub(crate) use endpoints::Endpoints;
+#[cfg(test)]
+pub(crate) use pretence::pretend;
 pub(crate) use station::serve;
 
 /// The longest inline message in either direction. It is what Linux offers.

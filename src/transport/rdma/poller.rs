@@ -57,6 +57,8 @@ impl<S: Service> Poller<S> {
         ledger: Ledger,
     ) -> io::Result<Rc<Self>> {
         let limits = device.limits()?;
+        #[cfg(test)]
+        let limits = super::pretence::adjusted(limits);
         let credits = MAX_CREDITS.min(limits.max_queue_depth.saturating_sub(1)).max(1);
         let send_depth = MAX_SEND_DEPTH.min(limits.max_queue_depth);
         let entries = MAX_COMPLETIONS.min(limits.max_completions);
