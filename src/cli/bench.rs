@@ -6,8 +6,8 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::Serialize;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
-use trunkline::client::Target;
 use trunkline::client::bench::{self, Report, Settings, Workload};
+use trunkline::client::{Target, TransportKind};
 
 use super::{Result, print_line};
 
@@ -25,6 +25,9 @@ pub struct Args {
     /// A writable directory on the server; an IPv6 address goes in brackets
     #[arg(value_name = "HOST[:PORT]:/PATH")]
     target: Target,
+    /// Use RPC-over-RDMA, on port 20049 unless the target names one
+    #[arg(long)]
+    rdma: bool,
     /// What to measure; repeatable [default: all]
     #[arg(short, long = "workload", value_name = "NAME", value_parser = workload_parser())]
     workloads: Vec<Workload>,
@@ -77,6 +80,7 @@ impl Args {
         if self.uid.or(self.gid).is_some() {
             client.groups.clear();
         }
+        client.transport = if self.rdma { TransportKind::Rdma } else { TransportKind::Tcp };
         client.uid = self.uid.unwrap_or(client.uid);
         client.gid = self.gid.unwrap_or(client.gid);
         settings
@@ -85,6 +89,8 @@ impl Args {
 
 pub fn run(args: Args) -> Result {
     let settings = args.settings();
+    let transport = settings.client.transport;
+    let target = args.target.with_port_for(transport);
     // The order matters: the first handler acts only once the second has run before.
     flag::register_conditional_default(SIGINT, settings.stop.clone())?;
     for signal in [SIGINT, SIGTERM, SIGHUP] {
@@ -94,9 +100,10 @@ pub fn run(args: Args) -> Result {
     let workloads = if args.workloads.is_empty() { Workload::ALL } else { &args.workloads };
     let mut results = Vec::new();
     for &workload in workloads {
-        let figures = Figures::new(workload, &bench::run(&args.target, workload, &settings)?);
+        let figures = Figures::new(workload, &bench::run(&target, workload, &settings)?);
         if !args.json {
             if results.is_empty() {
+                print_line(format!("{target} over {}", transport.name().to_uppercase()))?;
                 print_line(table_line(HEADINGS.map(String::from)))?;
             }
             print_line(figures.row())?;
@@ -106,7 +113,8 @@ pub fn run(args: Args) -> Result {
     if args.json {
         print_line(serde_json::to_string_pretty(&Document {
             version: JSON_VERSION,
-            target: args.target.to_string(),
+            target: target.to_string(),
+            transport: transport.name(),
             connections: args.connections,
             threads: args.threads,
             seconds: args.seconds.as_secs_f64(),
@@ -121,6 +129,7 @@ pub fn run(args: Args) -> Result {
 struct Document {
     version: u32,
     target: String,
+    transport: &'static str,
     connections: usize,
     threads: usize,
     seconds: f64,

@@ -1,5 +1,7 @@
 //! Calls that wait to be sent.
 
+#[cfg(feature = "rdma")]
+use super::rdma::Outline;
 use crate::proto::{CompoundHeader, Op};
 use crate::rpc::{Call, Fragment, MARK_BYTES};
 use crate::xdr::{Encoder, Message};
@@ -10,6 +12,9 @@ use crate::xdr::{Encoder, Message};
 pub(crate) struct Batch<'d> {
     message: Message<&'d [u8]>,
     sent_bytes: usize,
+    /// Each call that RDMA has not taken yet, with its xid.
+    #[cfg(feature = "rdma")]
+    outlines: std::collections::VecDeque<(u32, Outline)>,
 }
 
 impl<'d> Batch<'d> {
@@ -35,18 +40,28 @@ impl<'d> Batch<'d> {
         let mark = message.head.placeholder();
         call.encode(&mut message.head);
         message.head.put(header);
+        let mut longest_data = 0..0;
         for op in ops {
             if let Op::Write(args) = op {
                 message.head.put(&op.code());
                 message.head.put(&args.stateid);
                 message.head.put(&args.offset);
                 message.head.put(&args.stability);
+                if args.data.len() > longest_data.len() {
+                    let at = message.len() + size_of::<u32>() - start;
+                    longest_data = at..at + args.data.len();
+                }
                 message.put_payload(args.data);
             } else {
                 op.encode(&mut message.head);
             }
         }
         message.head.patch(mark, Fragment::whole(message.len() - start));
+        #[cfg(feature = "rdma")]
+        self.outlines.push_back((
+            call.xid,
+            Outline::new(message.len() - start, longest_data, header.tag.0, ops),
+        ));
     }
 
     /// What is still to be sent, as slices that are not empty.
@@ -64,6 +79,23 @@ impl<'d> Batch<'d> {
         if self.sent_bytes == self.message.len() {
             self.message.truncate(0);
             self.sent_bytes = 0;
+            #[cfg(feature = "rdma")]
+            self.outlines.clear();
         }
+    }
+}
+
+/// For a transport that takes whole calls.
+#[cfg(feature = "rdma")]
+impl Batch<'_> {
+    /// The calls in [`Self::unsent`], each with its xid.
+    pub(super) fn outlines(&self) -> impl Iterator<Item = &(u32, Outline)> {
+        self.outlines.iter()
+    }
+
+    pub(super) fn mark_calls_sent(&mut self, count: usize) {
+        let calls = self.outlines.drain(..count);
+        let bytes = calls.map(|(_, outline)| MARK_BYTES + outline.call_bytes).sum();
+        self.mark_sent(bytes);
     }
 }

@@ -12,7 +12,7 @@ use super::batch::Batch;
 use super::error::{Cause, Result};
 use super::reply::Reply;
 use super::tcp::{SourcePort, Tcp};
-use super::transport::{self, Transport};
+use super::transport::{self, Transport, TransportKind};
 use crate::proto::{self, CompoundHeader, Op};
 use crate::rpc::{Call, Credential};
 use crate::xdr::{Bounded, Decoder, Encoder};
@@ -31,6 +31,7 @@ pub(crate) struct CallOptions<'a> {
 struct Pending {
     xid: u32,
     token: usize,
+    uses_seqid: bool,
 }
 
 pub(crate) struct Connection {
@@ -50,14 +51,34 @@ pub(super) fn random() -> u64 {
 }
 
 impl Connection {
+    /// Over TCP.
+    #[cfg(test)]
     pub fn connect(
         server: SocketAddr,
         source: SourcePort,
         credential: Credential,
         timeout: Duration,
     ) -> Result<Self> {
+        Self::connect_over(TransportKind::Tcp, server, source, credential, timeout)
+    }
+
+    /// `source` is for TCP alone.
+    pub fn connect_over(
+        kind: TransportKind,
+        server: SocketAddr,
+        source: SourcePort,
+        credential: Credential,
+        timeout: Duration,
+    ) -> Result<Self> {
+        let transport: Box<dyn Transport> = match kind {
+            TransportKind::Tcp => Box::new(Tcp::connect(server, source, timeout)?),
+            #[cfg(feature = "rdma")]
+            TransportKind::Rdma => Box::new(super::rdma::Rdma::connect(server, timeout)?),
+            #[cfg(not(feature = "rdma"))]
+            TransportKind::Rdma => return Err(Cause::RdmaNotBuilt.into()),
+        };
         Ok(Self {
-            transport: Box::new(Tcp::connect(server, source, timeout)?),
+            transport,
             credential,
             timeout,
             // A server's duplicate-request cache must not take these calls for earlier ones.
@@ -109,7 +130,8 @@ impl Connection {
             count: ops.len() as u32,
         };
         batch.push(&call, &header, ops);
-        self.pending.push_back(Pending { xid: call.xid, token });
+        let uses_seqid = ops.iter().any(uses_seqid);
+        self.pending.push_back(Pending { xid: call.xid, token, uses_seqid });
         call.xid
     }
 
@@ -156,13 +178,21 @@ impl Connection {
         self.pending.front().map(|call| call.token)
     }
 
+    /// Whether an unanswered call leaves it open which seqid the server expects of an owner.
+    pub fn has_seqid_in_doubt(&self) -> bool {
+        self.pending.iter().any(|call| call.uses_seqid)
+    }
+
     fn match_reply(&mut self) -> Result<Reply<'_>> {
         let record = self.transport.reply();
         let xid: u32 = Decoder::new(record).get()?;
         let call = (self.pending.iter().position(|call| call.xid == xid))
             .and_then(|index| self.pending.remove(index))
             .ok_or(Cause::Protocol("a reply to a call that was not made"))?;
-        Reply::parse(record, call.token)
+        match self.transport.refusal() {
+            Some(cause) => Err(cause.into()),
+            None => Reply::parse(record, call.token),
+        }
     }
 
     fn wait(&self, events: PollFlags, started: Instant) -> Result<()> {
@@ -172,6 +202,11 @@ impl Connection {
             left.ok_or(Cause::TimedOut(self.timeout))?,
         )
     }
+}
+
+fn uses_seqid(op: &Op<'_>) -> bool {
+    use Op::{Close, Lock, Open, OpenConfirm, OpenDowngrade, Unlock};
+    matches!(op, Open(_) | OpenConfirm(_) | OpenDowngrade(_) | Close(_) | Lock(_) | Unlock(_))
 }
 
 impl AsFd for Connection {

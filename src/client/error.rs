@@ -32,6 +32,38 @@ pub(crate) enum Cause {
     Connect(SocketAddr, io::Error),
     #[error("cannot take a source port below 1024: {0}; run as root, or use fewer connections")]
     PrivilegedPort(io::Error),
+    #[cfg(not(feature = "rdma"))]
+    #[error("this build has no RDMA; build it with `--features rdma`, or use TCP")]
+    RdmaNotBuilt,
+    #[cfg(feature = "rdma")]
+    #[error(
+        "this machine has no RDMA device that can be used; check `rdma link`, load the rdma_ucm \
+         module and install ibverbs-providers, or without an RDMA NIC set up soft-RoCE"
+    )]
+    RdmaNoDevice,
+    #[cfg(feature = "rdma")]
+    #[error(
+        "each RDMA connection needs {} MiB of locked memory, and the limit for all is {} KiB; raise \
+         it (`ulimit -l unlimited`, or LimitMEMLOCK=infinity under systemd), or use fewer connections",
+        needed_bytes >> 20,
+        limit_bytes >> 10
+    )]
+    RdmaLockedMemory { needed_bytes: usize, limit_bytes: u64 },
+    #[cfg(feature = "rdma")]
+    #[error(
+        "cannot connect to {0} over RDMA: {1}; check that an NFS server listens for RDMA on that \
+         port, and that `rdma link` shows the interface that leads there"
+    )]
+    RdmaConnect(SocketAddr, io::Error),
+    #[cfg(feature = "rdma")]
+    #[error("the server speaks RPC-over-RDMA versions {low} to {high}; enable 1, or use TCP")]
+    RdmaVersion { low: u32, high: u32 },
+    #[cfg(feature = "rdma")]
+    #[error(
+        "the server cannot carry this call or its reply in the RDMA chunks offered (ERR_CHUNK), and \
+         may have run it; transfer less at a time, or use TCP"
+    )]
+    RdmaChunk,
     #[error("the connection failed: {0}; check the network and the server's log")]
     Io(io::Error),
     #[error("the server closed the connection; check that it runs and admits this address")]

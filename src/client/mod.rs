@@ -1,4 +1,4 @@
-//! A blocking NFSv4.0 client over TCP, for any server.
+//! A blocking NFSv4.0 client over TCP or RDMA, for any server.
 //!
 //! ```no_run
 //! use trunkline::client::{Client, Options};
@@ -18,6 +18,8 @@ mod files;
 mod locks;
 mod names;
 mod owner;
+#[cfg(feature = "rdma")]
+mod rdma;
 mod records;
 mod reply;
 mod session;
@@ -33,6 +35,7 @@ pub use error::{Error, Result};
 pub use files::File;
 pub use session::{Client, Options};
 pub use target::Target;
+pub use transport::TransportKind;
 pub use types::{Access, Attributes, Entry, Handle, Kind, LockKind};
 
 #[cfg(test)]

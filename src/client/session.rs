@@ -12,6 +12,7 @@ use super::owner::{Owner, OwnerId, Seqid};
 use super::reply::Reply;
 use super::target::Target;
 use super::tcp::SourcePort;
+use super::transport::TransportKind;
 use super::types::Handle;
 use crate::proto::{
     Attr, AttrValues, Bitmap, ClientId, ClientTicket, NetAddress, Op, OpCode, SetClientIdArgs,
@@ -42,6 +43,8 @@ pub struct Options {
     pub timeout: Duration,
     /// How long to repeat a call that gets DELAY or GRACE. Default: 120 seconds.
     pub retry_for: Duration,
+    /// What carries the calls. Default: TCP.
+    pub transport: TransportKind,
 }
 
 impl Default for Options {
@@ -53,6 +56,7 @@ impl Default for Options {
             groups: groups.into_iter().map(|group| group.as_raw()).collect(),
             timeout: Duration::from_secs(30),
             retry_for: Duration::from_secs(120),
+            transport: TransportKind::Tcp,
         }
     }
 }
@@ -60,8 +64,8 @@ impl Default for Options {
 /// One NFSv4.0 client, on one connection.
 ///
 /// It caches nothing, follows no referral and runs no thread: while it holds a file open, call
-/// [`Client::renew`] at least once a [lease](Client::lease). After the connection is lost, a call
-/// has timed out or the server has restarted, connect anew.
+/// [`Client::renew`] at least once a [lease](Client::lease). After the connection is lost or a
+/// call has timed out, try [`Client::reconnect`]. After the server has restarted, connect anew.
 pub struct Client {
     pub(super) link: Link,
     pub(super) id: ClientId,
@@ -83,7 +87,7 @@ impl fmt::Debug for Client {
 
 impl Client {
     /// Connects, finds the target's directory and registers as a new client. If the server turns
-    /// an ordinary source port away, tries one below 1024.
+    /// an ordinary TCP source port away, tries one below 1024.
     pub fn connect(target: &Target, options: &Options) -> Result<Self> {
         Self::connect_unless(target, options, Arc::default())
     }
@@ -97,7 +101,9 @@ impl Client {
         if options.timeout.is_zero() {
             return Err(Cause::Usage("the timeout is zero; give a longer one".into()).into());
         }
-        let mut link = Link::to_first(&target.resolve()?, options, stop)?;
+        let ids = AuthSys::new(options.uid, options.gid, options.groups.iter().copied());
+        let Options { transport, timeout, retry_for, .. } = *options;
+        let mut link = Link::to(target, transport, Credential::Sys(ids), timeout, retry_for, stop)?;
         let root = link.walk_from_any_port(target)?;
 
         let wanted = Bitmap::of(&[Attr::LeaseTime, Attr::MaxRead, Attr::MaxWrite]);
@@ -120,6 +126,32 @@ impl Client {
             owners_made: 0,
             idle_owners: Vec::new(),
         })
+    }
+
+    /// Changes to a new connection, and keeps the client's id, handles, open files and locks.
+    /// `target` is the same directory of the same server, at any of its addresses.
+    ///
+    /// On failure the old connection stays in use. It fails if that one left an open, close, lock
+    /// or unlock unanswered, since the client then does not know what it holds.
+    pub fn reconnect(&mut self, target: &Target, transport: TransportKind) -> Result<()> {
+        let Link { connection: old, retry_for, stop, .. } = &self.link;
+        if old.has_seqid_in_doubt() {
+            let fault = "an open, close, lock or unlock got no answer; connect as a new client";
+            return Err(Cause::Usage(fault.into()).into());
+        }
+        let mut link =
+            Link::to(target, transport, old.credential, old.timeout, *retry_for, stop.clone())?;
+        link.client = Some(self.id);
+        if link.walk_from_any_port(target)? != self.root {
+            let fault = "this is not the client's directory; name the same one of the same server";
+            return Err(Error::from(Cause::Usage(fault.into())).about(target.to_string()));
+        }
+        link.call(&[Op::Renew(self.id)], renewed).map_err(|error| match error.status() {
+            Some(Status::StaleClientId) => error.note(format!("Or {target} is another server")),
+            _ => error,
+        })?;
+        self.link = link;
+        Ok(())
     }
 
     /// What the target's path names.
@@ -155,6 +187,7 @@ fn renewed(reply: &mut Reply<'_>) -> Result<()> {
 /// A connection that repeats calls while the server asks for patience.
 pub(super) struct Link {
     connection: Connection,
+    transport: TransportKind,
     server: SocketAddr,
     source: SourcePort,
     retry_for: Duration,
@@ -164,14 +197,29 @@ pub(super) struct Link {
 }
 
 impl Link {
-    fn to_first(servers: &[SocketAddr], options: &Options, stop: Arc<AtomicBool>) -> Result<Self> {
-        let ids = AuthSys::new(options.uid, options.gid, options.groups.iter().copied());
-        let (source, retry_for) = (SourcePort::Any, options.retry_for);
+    /// Connects to the first of the target's addresses that answers.
+    fn to(
+        target: &Target,
+        transport: TransportKind,
+        credential: Credential,
+        timeout: Duration,
+        retry_for: Duration,
+        stop: Arc<AtomicBool>,
+    ) -> Result<Self> {
+        let (source, client) = (SourcePort::Any, None);
         let mut failure = Cause::Usage("the host has no address; check its name".into()).into();
-        for &server in servers {
-            match Connection::connect(server, source, Credential::Sys(ids), options.timeout) {
+        for server in target.resolve(transport)? {
+            match Connection::connect_over(transport, server, source, credential, timeout) {
                 Ok(connection) => {
-                    return Ok(Self { connection, server, source, retry_for, stop, client: None });
+                    return Ok(Self {
+                        connection,
+                        transport,
+                        server,
+                        source,
+                        retry_for,
+                        stop,
+                        client,
+                    });
                 }
                 Err(error) => failure = error,
             }
@@ -182,7 +230,7 @@ impl Link {
     /// Another connection like this one.
     pub fn dial(&self) -> Result<Connection> {
         let Connection { credential, timeout, .. } = self.connection;
-        Connection::connect(self.server, self.source, credential, timeout)
+        Connection::connect_over(self.transport, self.server, self.source, credential, timeout)
     }
 
     /// Sends `ops`, and hands the reply to `read`.
@@ -216,7 +264,9 @@ impl Link {
 
     fn walk_from_any_port(&mut self, target: &Target) -> Result<Handle> {
         let refusal = match self.walk(target) {
-            Err(error) if may_mean_wrong_port(&error) => error,
+            Err(error) if self.transport == TransportKind::Tcp && may_mean_wrong_port(&error) => {
+                error
+            }
             outcome => return outcome,
         };
         self.source = SourcePort::Privileged;

@@ -5,21 +5,29 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
 use super::error::{Cause, Error, Result};
-
-const NFS_PORT: u16 = 2049;
+use super::transport::TransportKind;
 
 /// A directory on a server, parsed from `HOST[:PORT]:/PATH`. An IPv6 address goes in brackets, and
-/// the port is 2049 unless given.
+/// the port is 2049 for TCP and 20049 for RDMA unless given.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Target {
     host: String,
-    port: u16,
+    port: Option<u16>,
     path: String,
 }
 
 impl Target {
-    pub(super) fn resolve(&self) -> Result<Vec<SocketAddr>> {
-        let found = (self.host.as_str(), self.port).to_socket_addrs();
+    /// The same target, with the port that `transport` would connect to spelled out.
+    pub fn with_port_for(&self, transport: TransportKind) -> Self {
+        Self { port: Some(self.port(transport)), ..self.clone() }
+    }
+
+    fn port(&self, transport: TransportKind) -> u16 {
+        self.port.unwrap_or(transport.default_port())
+    }
+
+    pub(super) fn resolve(&self, transport: TransportKind) -> Result<Vec<SocketAddr>> {
+        let found = (self.host.as_str(), self.port(transport)).to_socket_addrs();
         Ok(found.map_err(|error| Cause::Resolve(self.host.clone(), error))?.collect())
     }
 
@@ -54,10 +62,12 @@ fn parse(text: &str) -> Result<Target, &'static str> {
         return Err("the host is missing");
     }
     let port = match port {
-        "" => NFS_PORT,
-        _ => (port.strip_prefix(':').and_then(|digits| digits.parse().ok()))
-            .filter(|port| *port != 0)
-            .ok_or("the port is not a number from 1 to 65535")?,
+        "" => None,
+        _ => Some(
+            (port.strip_prefix(':').and_then(|digits| digits.parse().ok()))
+                .filter(|port| *port != 0)
+                .ok_or("the port is not a number from 1 to 65535")?,
+        ),
     };
     if path.split('/').any(|name| name == "..") {
         return Err("the path holds \"..\"");
@@ -68,11 +78,9 @@ fn parse(text: &str) -> Result<Target, &'static str> {
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { host, port, path } = self;
-        if host.contains(':') {
-            write!(f, "[{host}]:{port}:{path}")
-        } else {
-            write!(f, "{host}:{port}:{path}")
-        }
+        if host.contains(':') { write!(f, "[{host}]:") } else { write!(f, "{host}:") }?;
+        port.iter().try_for_each(|port| write!(f, "{port}:"))?;
+        f.write_str(path)
     }
 }
 
@@ -88,7 +96,17 @@ mod tests {
             ("[::1]:/a:/b", "[::1]:2049:/a:/b"),
             ("[fe80::1%eth0]:65535:/", "[fe80::1%eth0]:65535:/"),
         ] {
-            assert_eq!(text.parse::<Target>().unwrap().to_string(), printed);
+            let target: Target = text.parse().unwrap();
+            assert_eq!(target.to_string(), text);
+            assert_eq!(target.with_port_for(TransportKind::Tcp).to_string(), printed);
+        }
+    }
+
+    #[test]
+    fn rdma_goes_to_port_20049_unless_one_is_given() {
+        for (text, port) in [("127.0.0.1:/", 20049), ("127.0.0.1:2049:/", 2049)] {
+            let found = text.parse::<Target>().unwrap().resolve(TransportKind::Rdma).unwrap();
+            assert_eq!(found[0].port(), port);
         }
     }
 

@@ -68,7 +68,7 @@ fn measure(
 
     let tally = drive_all(client, shares, settings)?;
     settings.check_not_stopped()?;
-    Report::new(tally, depth, transfer_bytes, settings.duration)
+    Report::new(tally, settings.client.transport, depth, transfer_bytes, settings.duration)
 }
 
 /// Gives each share of the connections a thread, and keeps the lease until they have finished.

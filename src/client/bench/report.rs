@@ -6,6 +6,7 @@ use hdrhistogram::Histogram;
 
 use super::script::Outcome;
 use crate::client::error::{Cause, Result};
+use crate::client::transport::TransportKind;
 
 const MAX_LATENCY_NANOS: u64 = 3600 * 1_000_000_000;
 const SIGNIFICANT_DIGITS: u8 = 3;
@@ -44,6 +45,8 @@ impl Tally {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Report {
+    /// What carried the requests.
+    pub transport: TransportKind,
     /// The requests that were in flight on each connection.
     pub depth: usize,
     /// The data that each request read or wrote.
@@ -62,6 +65,7 @@ pub struct Report {
 impl Report {
     pub(super) fn new(
         tally: Tally,
+        transport: TransportKind,
         depth: usize,
         transfer_bytes: usize,
         duration: Duration,
@@ -71,7 +75,16 @@ impl Report {
         if requests == 0 {
             return Err(Cause::NoWork { deferred, short }.into());
         }
-        Ok(Self { depth, transfer_bytes, duration, requests, short, deferred, latency_nanos })
+        Ok(Self {
+            transport,
+            depth,
+            transfer_bytes,
+            duration,
+            requests,
+            short,
+            deferred,
+            latency_nanos,
+        })
     }
 
     /// The rate of requests.

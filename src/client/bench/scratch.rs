@@ -5,9 +5,6 @@ use super::settings::{LARGE_BYTES, Settings, Workload};
 use crate::client::connection::random;
 use crate::client::{Client, File, Handle, Options, Result, Status, Target};
 
-/// What the files hold together: more than a processor caches, little for a server to cache.
-const WORKING_SET_BYTES: usize = 64 << 20;
-
 pub(super) struct Scratch {
     pub name: String,
     pub dir: Handle,
@@ -33,7 +30,7 @@ impl Scratch {
         content: &Content,
     ) -> Result<()> {
         if workload.transfer_bytes(client) != 0 {
-            let share = WORKING_SET_BYTES / settings.connections;
+            let share = settings.working_set_bytes / settings.connections;
             self.file_bytes = share.next_multiple_of(LARGE_BYTES) as u64;
         }
         for index in 0..settings.connections {

@@ -10,6 +10,8 @@ use crate::client::{Client, Options};
 const MAX_CONNECTIONS: usize = 256;
 const MAX_DEPTH: usize = 1024;
 const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 3600);
+/// More than a processor caches, little for a server to cache.
+const WORKING_SET_BYTES: usize = 64 << 20;
 const SMALL_BYTES: usize = 4 << 10;
 pub(super) const LARGE_BYTES: usize = 1 << 20;
 
@@ -70,7 +72,7 @@ impl Workload {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
-    /// The credential and time-outs.
+    /// The credential, the time-outs and the transport.
     pub client: Options,
     /// How many connections carry load, at most 256. Default: 4.
     pub connections: usize,
@@ -84,6 +86,8 @@ pub struct Settings {
     pub duration: Duration,
     /// Set this, from a signal handler or another thread, to make the run clean up and fail.
     pub stop: Arc<AtomicBool>,
+    /// What the files hold together.
+    pub(in crate::client) working_set_bytes: usize,
 }
 
 impl Default for Settings {
@@ -96,6 +100,7 @@ impl Default for Settings {
             warm_up: Duration::from_secs(1),
             duration: Duration::from_secs(5),
             stop: Arc::default(),
+            working_set_bytes: WORKING_SET_BYTES,
         }
     }
 }

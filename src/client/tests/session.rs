@@ -104,3 +104,52 @@ fn a_listing_that_makes_no_progress_fails() {
     let mut client = mock.client();
     assert!(client.list(&client.root()).unwrap_err().to_string().contains("does not end"));
 }
+
+#[test]
+fn a_reconnect_keeps_the_client_id_and_the_seqids() {
+    let mock = Mock::start(|_| None);
+    let (mut client, file) = open(&mock);
+    client.reconnect(&mock.target(), TransportKind::Tcp).unwrap();
+    client.close(file).unwrap();
+    assert_eq!(mock.count(OpCode::SetClientId), 1);
+    assert_eq!(mock.seqids(), [(OpCode::Open, 1), (OpCode::Close, 2)]);
+}
+
+#[test]
+fn a_reconnect_to_another_server_fails_and_keeps_the_connection() {
+    let mock = Mock::start(|_| None);
+    let (mut client, file) = open(&mock);
+    for (other, fault) in [
+        (answering(OpCode::Renew, vec![Err(Status::StaleClientId)]), "StaleClientId"),
+        (answering(OpCode::GetFh, vec![Ok(encoded(&&b"other"[..]))]), "not the client's directory"),
+    ] {
+        let error = client.reconnect(&other.target(), TransportKind::Tcp).unwrap_err();
+        assert!(error.to_string().contains(fault), "{error}");
+    }
+    client.close(file).unwrap();
+    assert_eq!(mock.count(OpCode::Close), 1);
+}
+
+#[test]
+fn a_reconnect_mends_a_lost_call_unless_that_had_a_seqid() {
+    let mock = Mock::start(|_| None);
+    let (mut client, file) = open(&mock);
+    let close = Op::Close(crate::proto::CloseArgs { seqid: 2, stateid: file.stateid });
+    for (lost, mends) in [(Op::GetFh, true), (close, false)] {
+        let lose = |connection: &mut Connection| {
+            Ok(connection.queue(&mut Batch::default(), &CallOptions::default(), &[lost], 0))
+        };
+        client.link.retry(lose).unwrap();
+        assert!(matches!(client.renew().unwrap_err().cause(), Cause::Broken));
+        assert_eq!(client.reconnect(&mock.target(), TransportKind::Tcp).is_ok(), mends);
+        assert_eq!(client.renew().is_ok(), mends);
+    }
+}
+
+#[cfg(not(feature = "rdma"))]
+#[test]
+fn a_build_without_rdma_names_the_feature() {
+    let options = Options { transport: TransportKind::Rdma, ..Options::default() };
+    let error = Client::connect(&Mock::start(|_| None).target(), &options).unwrap_err();
+    assert!(error.to_string().contains("--features rdma"), "{error}");
+}
