@@ -22,6 +22,15 @@ struct Load {
 /// Counts a connection against its core. Dropping it wakes that core's task.
 pub(super) struct Seat(Arc<Load>);
 
+#[cfg(feature = "rdma")]
+impl Seat {
+    /// One more on the same core.
+    pub fn another(&self) -> Self {
+        self.0.connections.fetch_add(1, Ordering::Relaxed);
+        Self(self.0.clone())
+    }
+}
+
 impl Drop for Seat {
     fn drop(&mut self) {
         self.0.connections.fetch_sub(1, Ordering::Relaxed);
@@ -88,9 +97,13 @@ pub(super) struct Warnings(Cell<Option<Instant>>);
 
 impl Warnings {
     pub fn cannot_take(&self, why: impl Display) {
+        self.warn(format_args!("cannot take a new connection: {why}"));
+    }
+
+    pub fn warn(&self, message: impl Display) {
         if self.0.get().is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
             self.0.set(Some(Instant::now()));
-            tracing::warn!("cannot take a new connection: {why}");
+            tracing::warn!("{message}");
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::ptr::{NonNull, null_mut};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rdma_sys as sys;
 use sys::rdma_cm_event_type as kind;
@@ -39,6 +39,8 @@ pub enum Event {
 /// Where the events of some endpoints arrive. Its descriptor polls as readable when one has.
 pub struct EventChannel {
     pub(super) raw: NonNull<sys::rdma_event_channel>,
+    /// librdmacm uses an endpoint's queue pair while it fetches an event for it.
+    fetching: Mutex<()>,
 }
 
 // SAFETY: librdmacm lets any thread use a channel.
@@ -50,14 +52,19 @@ impl EventChannel {
     /// Fails with `ENODEV` or `ENOENT` on a machine without RDMA.
     pub fn new() -> io::Result<Arc<Self>> {
         // SAFETY: it takes no argument.
-        let channel = Self { raw: created(unsafe { sys::rdma_create_event_channel() })? };
+        let raw = created(unsafe { sys::rdma_create_event_channel() })?;
+        let channel = Self { raw, fetching: Mutex::new(()) };
         set_nonblocking(channel.as_fd())?;
         Ok(Arc::new(channel))
     }
 
+    pub(super) fn hold_events(&self) -> MutexGuard<'_, ()> {
+        self.fetching.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// The next event and whose it is, without waiting.
     pub fn next_event(self: &Arc<Self>) -> io::Result<Option<(EndpointId, Event)>> {
-        let mut raw = null_mut();
+        let (_fetching, mut raw) = (self.hold_events(), null_mut());
         // SAFETY: `raw` is a place for the answer.
         match checked(unsafe { sys::rdma_get_cm_event(self.raw.as_ptr(), &raw mut raw) }) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(None),
@@ -109,6 +116,8 @@ impl EventChannel {
                 ended(io::ErrorKind::ConnectionReset)
             }
             kind::RDMA_CM_EVENT_DEVICE_REMOVAL => ended(io::ErrorKind::NetworkDown),
+            // A bond has moved the address to another device.
+            kind::RDMA_CM_EVENT_ADDR_CHANGE => ended(io::ErrorKind::AddrNotAvailable),
             _ => Event::Other,
         };
         (EndpointId::of(raw.id), event)

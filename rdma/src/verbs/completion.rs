@@ -13,7 +13,7 @@ use super::{Device, QueuePairId, checked, created, set_nonblocking};
 
 struct Channel {
     raw: NonNull<sys::ibv_comp_channel>,
-    _device: Device,
+    device: Device,
 }
 
 impl Drop for Channel {
@@ -49,6 +49,11 @@ impl Completion {
         self.work.queue_pair
     }
 
+    /// Whether it is of a receive, and not of a send, a read or a write.
+    pub fn is_receive(&self) -> bool {
+        self.work.is_receive
+    }
+
     pub(super) fn check(&self) -> io::Result<()> {
         if self.status == sys::ibv_wc_status::IBV_WC_SUCCESS {
             return Ok(());
@@ -67,10 +72,10 @@ impl CompletionQueue {
     /// far as the device has them.
     pub fn new(device: &Device, entries: usize, spread: usize) -> io::Result<Arc<Self>> {
         let context = device.context();
-        // SAFETY: the context is open, and stays so through `_device`.
+        // SAFETY: the context is open, and stays so through `device`.
         let (raw, vectors) =
             unsafe { (sys::ibv_create_comp_channel(context), (*context).num_comp_vectors) };
-        let channel = Channel { raw: created(raw)?, _device: device.clone() };
+        let channel = Channel { raw: created(raw)?, device: device.clone() };
         let (entries, vector) =
             (entries.min(i32::MAX as usize) as i32, (spread % vectors.max(1) as usize) as i32);
         // SAFETY: the channel is of this context, and outlives the queue.
@@ -79,6 +84,10 @@ impl CompletionQueue {
         let queue = Self { raw, channel };
         set_nonblocking(queue.as_fd())?;
         Ok(Arc::new(queue))
+    }
+
+    pub(super) fn device(&self) -> &Device {
+        &self.channel.device
     }
 
     /// The next completions, in order. Makes no system call.
@@ -105,13 +114,18 @@ impl CompletionQueue {
     /// came before does not count, so poll once more before waiting.
     pub fn arm(&self) -> io::Result<()> {
         let (mut queue, mut context) = (null_mut(), null_mut());
-        // SAFETY: the two are places for the answer. The channel does not block.
-        while unsafe {
-            sys::ibv_get_cq_event(self.channel.raw.as_ptr(), &raw mut queue, &raw mut context)
-        } == 0
-        {
-            // SAFETY: the event is of this queue, the channel's only one.
-            unsafe { sys::ibv_ack_cq_events(queue, 1) };
+        let channel = self.channel.raw.as_ptr();
+        loop {
+            // SAFETY: the two are places for the answer. The channel does not block.
+            match checked(unsafe {
+                sys::ibv_get_cq_event(channel, &raw mut queue, &raw mut context)
+            }) {
+                // SAFETY: the event is of this queue, the channel's only one.
+                Ok(()) => unsafe { sys::ibv_ack_cq_events(queue, 1) },
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                // The device is gone, and the descriptor would poll as ready for ever.
+                Err(error) => return Err(error),
+            }
         }
         // SAFETY: the queue is alive.
         checked(unsafe { sys::ibv_req_notify_cq(self.raw.as_ptr(), 0) })

@@ -89,9 +89,9 @@ impl Device {
         Ok(Limits {
             max_queue_depth: attributes.max_qp_wr.max(0) as usize,
             max_completions: attributes.max_cqe.max(0) as usize,
-            // To the connection manager, 255 means "whatever the device has".
-            max_reads_out: attributes.max_qp_init_rd_atom.clamp(0, 254) as u8,
-            max_reads_in: attributes.max_qp_rd_atom.clamp(0, 254) as u8,
+            // librdmacm checks against the low byte, and takes 255 for "whatever the device has".
+            max_reads_out: (attributes.max_qp_init_rd_atom as u8).min(254),
+            max_reads_in: (attributes.max_qp_rd_atom as u8).min(254),
             can_invalidate: attributes.device_cap_flags & extensions != 0,
             reads_need_remote_write: transport == sys::ibv_transport_type::IBV_TRANSPORT_IWARP,
         })

@@ -42,7 +42,7 @@ pub struct Terms {
 /// A listener, or one end of a connection.
 pub struct Endpoint {
     pub(super) raw: NonNull<sys::rdma_cm_id>,
-    channel: Arc<EventChannel>,
+    pub(super) channel: Arc<EventChannel>,
 }
 
 // SAFETY: librdmacm lets any thread use an id.

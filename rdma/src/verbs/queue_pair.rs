@@ -73,6 +73,7 @@ struct Work<T> {
 pub struct QueuePair<T> {
     id: QueuePairId,
     send_depth: usize,
+    can_invalidate: bool,
     /// Oldest first; the first `posted` are with the device.
     work: VecDeque<Work<T>>,
     posted: usize,
@@ -102,7 +103,7 @@ impl<T> QueuePair<T> {
         receive_depth: usize,
     ) -> io::Result<Self> {
         static ISSUED: AtomicU64 = AtomicU64::new(0);
-        if send_depth.max(receive_depth) > MAX_DEPTH {
+        if send_depth.max(receive_depth) > MAX_DEPTH || !endpoint.is_on(completions.device()) {
             return Err(io::ErrorKind::InvalidInput.into());
         }
         let mut attributes = sys::ibv_qp_init_attr {
@@ -120,6 +121,8 @@ impl<T> QueuePair<T> {
             qp_type: sys::ibv_qp_type::IBV_QPT_RC,
             sq_sig_all: 0,
         };
+        let channel = endpoint.channel.clone();
+        let _no_events = channel.hold_events();
         // SAFETY: the id, the domain and the completion queue all outlive the queue pair.
         checked(unsafe {
             sys::rdma_create_qp(endpoint.raw.as_ptr(), domain.raw.as_ptr(), &raw mut attributes)
@@ -127,6 +130,7 @@ impl<T> QueuePair<T> {
         Ok(Self {
             id: QueuePairId(ISSUED.fetch_add(1, Ordering::Relaxed)),
             send_depth,
+            can_invalidate: true,
             work: VecDeque::new(),
             posted: 0,
             first_sequence: 0,
@@ -167,10 +171,11 @@ impl<T> QueuePair<T> {
         self.receives.push_back(buffer);
     }
 
-    /// Queues a message. With `invalidate`, that key of the peer's is void once it has arrived.
+    /// Queues a message. With `invalidate`, that key of the peer's is void once it has arrived,
+    /// if the device can do that.
     pub fn send(&mut self, message: Buffer, invalidate: Option<u32>, token: T) {
         self.work.push_back(Work {
-            opcode: if invalidate.is_some() {
+            opcode: if invalidate.is_some() && self.can_invalidate {
                 opcode::IBV_WR_SEND_WITH_INV
             } else {
                 opcode::IBV_WR_SEND
@@ -286,9 +291,30 @@ impl<T> QueuePair<T> {
             chain = request;
         }
         self.posted = end;
-        // SAFETY: the chain is whole, and each buffer is kept until a completion at or after the
-        // last request that uses it.
-        checked(unsafe { sys::ibv_post_send(self.raw(), chain, &mut null_mut()) })
+        loop {
+            let mut refused = null_mut();
+            // SAFETY: the chain is whole, and each buffer is kept until a completion at or after
+            // the last request that uses it.
+            let outcome = checked(unsafe { sys::ibv_post_send(self.raw(), chain, &mut refused) });
+            // Some providers (bnxt_re in rdma-core 44) lack the Send With Invalidate that their
+            // device reports. The peer then invalidates the key itself.
+            let lacks_it = |request: &sys::ibv_send_wr| {
+                std::ptr::eq(request, refused) && request.opcode == opcode::IBV_WR_SEND_WITH_INV
+            };
+            let Some(at) = self.send_chain.iter().position(lacks_it).filter(|_| outcome.is_err())
+            else {
+                return outcome;
+            };
+            self.can_invalidate = false;
+            chain = null_mut();
+            for request in self.send_chain[at..].iter_mut().rev() {
+                if request.opcode == opcode::IBV_WR_SEND_WITH_INV {
+                    request.opcode = opcode::IBV_WR_SEND;
+                }
+                request.next = chain;
+                chain = request;
+            }
+        }
     }
 
     /// Hands all that `completion` has ended to `done`. Panics if it is another queue pair's.
@@ -325,6 +351,7 @@ impl<T> QueuePair<T> {
 
 impl<T> Drop for QueuePair<T> {
     fn drop(&mut self) {
+        let _no_events = self.endpoint.channel.hold_events();
         // SAFETY: the id is alive and has a queue pair. Once that is destroyed, the device is done
         // with the buffers, which are dropped after this.
         unsafe {

@@ -25,6 +25,8 @@ use crate::transport::{FAREWELL_SECONDS, Hangup, Outgoing, Service, contained};
 const HANDSHAKE_SECONDS: u32 = 20;
 /// How long queued work may see no completion.
 const STALL_SECONDS: u32 = 60;
+/// The same while other connections wait for the memory that it may be holding.
+const CROWDED_STALL_SECONDS: u32 = 10;
 /// RDMA has no keep-alive, so this is how a dead peer's connection ends. A live one connects again.
 const IDLE_SECONDS: u32 = 360;
 /// What a reply may have beyond the longest call.
@@ -62,6 +64,8 @@ pub(super) struct Connection<S> {
     pub listed: Cell<bool>,
     established: Cell<bool>,
     quiet_seconds: Cell<u32>,
+    /// For how long it has had work queued, and none has ended.
+    stalled_seconds: Cell<u32>,
     /// The seconds since the server began to stop.
     farewell: Cell<Option<u32>>,
     _seat: Seat,
@@ -115,6 +119,7 @@ impl<S: Service> Connection<S> {
             listed: Cell::new(false),
             established: Cell::new(false),
             quiet_seconds: Cell::new(0),
+            stalled_seconds: Cell::new(0),
             farewell: Cell::new(None),
             _seat: seat,
         }))
@@ -142,13 +147,15 @@ impl<S: Service> Connection<S> {
     pub fn tick(&self) {
         self.quiet_seconds.update(|seconds| seconds + 1);
         self.farewell.update(|seconds| seconds.map(|seconds| seconds + 1));
-        let limit = match self.established.get() {
-            false => HANDSHAKE_SECONDS,
-            true if self.is_busy() => STALL_SECONDS,
-            true if self.unanswered.get() == 0 => IDLE_SECONDS,
-            true => u32::MAX,
-        };
-        if self.quiet_seconds.get() > limit || self.farewell.get() >= Some(FAREWELL_SECONDS) {
+        self.stalled_seconds.update(|seconds| if self.is_busy() { seconds + 1 } else { 0 });
+        let stall_limit =
+            if self.poller.is_short_of_memory() { CROWDED_STALL_SECONDS } else { STALL_SECONDS };
+        let quiet_limit = if self.established.get() { IDLE_SECONDS } else { HANDSHAKE_SECONDS };
+        let is_idle = self.unanswered.get() == 0 && !self.is_busy();
+        if self.stalled_seconds.get() > stall_limit
+            || (is_idle && self.quiet_seconds.get() > quiet_limit)
+            || self.farewell.get() >= Some(FAREWELL_SECONDS)
+        {
             self.close("its time is up");
         }
     }
@@ -162,6 +169,9 @@ impl<S: Service> Connection<S> {
     pub fn complete(self: &Rc<Self>, completion: Completion) {
         self.established.set(true);
         self.quiet_seconds.set(0);
+        if !completion.is_receive() {
+            self.stalled_seconds.set(0);
+        }
         let mut received = None;
         let mut queues = self.queues.borrow_mut();
         let Some(queue_pair) = &mut *queues else { return };
@@ -208,17 +218,25 @@ impl<S: Service> Connection<S> {
         }
         let Some(next) = arrivals.front() else { return Ok(false) };
         let mut answer = self.memory.message()?;
-        let mut rooms = Rooms::default();
-        if let Ok(Call { header, layout, .. }) = &next.call {
-            let call_bytes = layout.as_ref().map_or(0, CallLayout::bytes);
-            rooms = self.memory.reserve(
-                call_bytes,
-                &header.chunks,
-                S::MAX_CALL_BYTES + REPLY_SLACK_BYTES,
-                waiting,
-            )?;
-        }
-        let Arrival { message, call } = arrivals.pop_front().expect("it was just seen");
+        let reserved =
+            next.with_chunks().map_or(Ok(Rooms::default()), |Call { header, layout, .. }| {
+                let call_bytes = layout.as_ref().map_or(0, CallLayout::bytes);
+                self.memory.reserve(
+                    call_bytes,
+                    &header.chunks,
+                    S::MAX_CALL_BYTES + REPLY_SLACK_BYTES,
+                    waiting,
+                )
+            });
+        // A RENEW does not wait behind a READ that has no memory yet.
+        let (position, mut rooms) = match reserved {
+            Ok(rooms) => (0, rooms),
+            Err(shortage) => (
+                arrivals.iter().position(|other| other.with_chunks().is_none()).ok_or(shortage)?,
+                Rooms::default(),
+            ),
+        };
+        let Arrival { message, call } = arrivals.remove(position).expect("it was just seen");
         let mut call = match call {
             Ok(call) => call,
             Err(refusal) => {
@@ -231,7 +249,6 @@ impl<S: Service> Connection<S> {
             (Some((layout, mut bytes)), Some(queue_pair)) => {
                 layout.fill_local(&message[call.inline_at..], &mut bytes);
                 let token = Token::Fetch(Box::new(Exchange { call, message, answer, rooms }));
-                self.quiet_seconds.set(0);
                 queue_pair.read(bytes, layout.remote(), token);
             }
             _ => self
@@ -293,9 +310,6 @@ impl<S: Service> Connection<S> {
     ) {
         self.unanswered.update(|count| count - 1);
         if let Some(queue_pair) = &mut *self.queues.borrow_mut() {
-            if !queue_pair.is_busy() {
-                self.quiet_seconds.set(0);
-            }
             queue_pair.receive(message);
             queue_pair.send(answer, invalidate, Token::Reply(reserved_bytes));
         }
@@ -305,6 +319,9 @@ impl<S: Service> Connection<S> {
     pub fn flush(&self) {
         let flushed = self.queues.borrow_mut().as_mut().map_or(Ok(()), QueuePair::flush);
         if let Err(error) = flushed {
+            self.poller
+                .warnings
+                .warn(format_args!("cannot post to {}: {error}", self.poller.device.name()));
             self.close(error);
         } else if self.farewell.get().is_some() && self.unanswered.get() == 0 && !self.is_busy() {
             self.close("the server is stopping");

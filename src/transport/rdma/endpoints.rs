@@ -12,7 +12,7 @@ use crate::transport::RdmaError;
 use crate::transport::lobby::Lobby;
 
 const MAX_CONNECTIONS: usize = 4096;
-const BACKLOG: i32 = 1024;
+pub(super) const BACKLOG: i32 = 1024;
 
 pub(crate) struct Endpoints {
     addresses: Vec<SocketAddr>,

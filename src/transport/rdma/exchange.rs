@@ -1,7 +1,9 @@
 //! One call and its reply, between the wire's form and the service's.
 
 use trunkline_rdma::verbs::Buffer;
-use trunkline_rdma::{CallLayout, Chunk, Fault, Form, Header, ReplyPlan, Unreadable, VERSION};
+use trunkline_rdma::{
+    CallLayout, Chunk, Chunks, Fault, Form, Header, ReplyPlan, Unreadable, VERSION,
+};
 
 use super::memory::{MAX_WRITE_CHUNKS, Rooms};
 use crate::transport::Outgoing;
@@ -12,6 +14,13 @@ pub(super) struct Arrival {
     pub message: Buffer,
     /// An error is the answer already.
     pub call: Result<Call, Refusal>,
+}
+
+impl Arrival {
+    /// The call, unless it needs no memory for chunks.
+    pub fn with_chunks(&self) -> Option<&Call> {
+        self.call.as_ref().ok().filter(|call| call.header.chunks != Chunks::default())
+    }
 }
 
 pub(super) struct Refusal {

@@ -23,8 +23,8 @@ const CONNECTION_BYTES: usize = 8 << 20;
 const SINK_BYTES: usize = 4 << 20;
 /// All that one core may register.
 const MAX_CORE_BYTES: usize = 256 << 20;
-/// The shared region, and enough for the messages of a few connections.
-pub(super) const LEAST_CORE_BYTES: usize = SHARED_BYTES + (8 << 20);
+/// The shared region, a completion queue, and the queues and messages of a few connections.
+pub(super) const LEAST_CORE_BYTES: usize = SHARED_BYTES + (16 << 20);
 
 /// RFC 8267 §6.4.2 asks for one.
 pub(super) const MAX_WRITE_CHUNKS: usize = 4;

@@ -19,10 +19,11 @@ use super::connection::{Connection, Runnable};
 use super::memory::{Ledger, Pool, Shortage};
 use crate::runtime::{Core, Readable};
 use crate::transport::Service;
-use crate::transport::lobby::Seat;
+use crate::transport::lobby::{Seat, Warnings};
 
 const MAX_SEND_DEPTH: usize = 128;
-const MAX_COMPLETIONS: usize = 1 << 17;
+/// Drivers add one and round up to a power of two, and the queue is locked memory.
+const MAX_COMPLETIONS: usize = (1 << 16) - 1;
 /// The most batches of completions between two visits to the core's ring.
 const BATCHES_PER_TURN: usize = 4;
 
@@ -35,6 +36,7 @@ pub(super) struct Poller<S> {
     pub send_depth: usize,
     pub completions: Arc<CompletionQueue>,
     pub ledger: Ledger,
+    pub warnings: Warnings,
     /// `None` on iWARP.
     shared_pool: Option<Rc<Pool>>,
     /// As many as can fail at once, each flushing all its work, without overrunning the queue.
@@ -43,6 +45,8 @@ pub(super) struct Poller<S> {
     by_endpoint: RefCell<HashMap<EndpointId, Rc<Connection<S>>>>,
     /// The connections that have calls to start or work to post, in their turn.
     agenda: RefCell<VecDeque<Rc<Connection<S>>>>,
+    /// Whether any of them waits for shared memory.
+    is_short_of_memory: Cell<bool>,
     waker: Cell<Option<Waker>>,
     /// It takes no more connections, and ends with its last.
     ending: Cell<bool>,
@@ -75,9 +79,11 @@ impl<S: Service> Poller<S> {
             max_connections: entries / (credits + 1 + send_depth),
             device,
             ledger,
+            warnings: Warnings::default(),
             by_queue_pair: RefCell::default(),
             by_endpoint: RefCell::default(),
             agenda: RefCell::default(),
+            is_short_of_memory: Cell::new(false),
             waker: Cell::default(),
             ending: Cell::new(false),
         });
@@ -113,6 +119,10 @@ impl<S: Service> Poller<S> {
 
     pub fn connections(&self) -> Vec<Rc<Connection<S>>> {
         self.by_endpoint.borrow().values().cloned().collect()
+    }
+
+    pub fn is_short_of_memory(&self) -> bool {
+        self.is_short_of_memory.get()
     }
 
     pub fn is_ending(&self) -> bool {
@@ -241,6 +251,7 @@ impl<S: Service> Poller<S> {
                 Some(Shortage::Own) | None => connection.listed.set(false),
             }
         }
+        self.is_short_of_memory.set(!(starved.is_empty() && served.is_empty()));
         self.agenda.borrow_mut().extend(starved.into_iter().chain(served));
     }
 }

@@ -3,6 +3,7 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::rc::Rc;
@@ -11,7 +12,7 @@ use std::task::Poll;
 
 use trunkline_rdma::verbs::{Endpoint, EndpointId, Event, Request};
 
-use super::endpoints::Endpoints;
+use super::endpoints::{BACKLOG, Endpoints};
 use super::memory::Ledger;
 use super::poller::Poller;
 use crate::runtime::Core;
@@ -34,6 +35,8 @@ pub(crate) fn serve<S: Service>(
         listeners: if index == 0 { endpoints.take_listeners() } else { Vec::new() },
         endpoints,
         service,
+        lost_addresses: Vec::new(),
+        failed: Vec::new(),
         pollers: Vec::new(),
         ledger: Ledger::default(),
         warnings: Warnings::default(),
@@ -47,6 +50,10 @@ struct Station<S> {
     endpoints: Arc<Endpoints>,
     service: Rc<S>,
     listeners: Vec<Endpoint>,
+    /// Those of listeners whose device went away.
+    lost_addresses: Vec<SocketAddr>,
+    /// The seats of connections that failed here. Until the next tick they send others elsewhere.
+    failed: Vec<Seat>,
     pollers: Vec<Rc<Poller<S>>>,
     ledger: Ledger,
     warnings: Warnings,
@@ -75,6 +82,7 @@ impl<S: Service> Station<S> {
             if !stopping && endpoints.lobby.is_stopped() {
                 stopping = true;
                 self.listeners.clear();
+                self.lost_addresses.clear();
                 self.pollers.iter().for_each(|poller| poller.wind_down());
             }
             while Pin::new(&mut tick).poll(cx).is_ready() {
@@ -83,6 +91,8 @@ impl<S: Service> Station<S> {
                     .flat_map(|poller| poller.connections())
                     .for_each(|connection| connection.tick());
                 news.get_or_insert_with(|| core.readable(channel.as_fd()));
+                self.failed.clear();
+                self.listen_again();
                 tick = core.sleep(TICK);
                 core.wake_next_turn(cx.waker());
             }
@@ -118,19 +128,28 @@ impl<S: Service> Station<S> {
             (Event::Ended(why), Some(connection)) => connection.close(why),
             (Event::Ended(why), None) => {
                 for listener in self.listeners.extract_if(.., |listener| listener.id() == id) {
-                    let address = listener.local_address().map(|address| address.to_string());
-                    tracing::error!(
-                        "no longer listening for RDMA on {}: {why}. Restart once the device is back",
-                        address.unwrap_or_default()
-                    );
+                    if let Some(address) = listener.local_address() {
+                        tracing::warn!(
+                            "the RDMA endpoint {address} is down until its device is back: {why}"
+                        );
+                        self.lost_addresses.push(address);
+                    }
                 }
             }
             _ => {}
         }
     }
 
+    fn listen_again(&mut self) {
+        self.lost_addresses.retain(|&address| {
+            let listener = Endpoint::listen(&self.endpoints.channels[self.index], address, BACKLOG);
+            listener.map(|listener| self.listeners.push(listener)).is_err()
+        });
+    }
+
     fn take_in(&mut self, request: Request, seat: Seat) {
-        if let Err(error) = self.accept(request, seat) {
+        if let Err(error) = self.accept(request, seat.another()) {
+            self.failed.push(seat);
             self.warnings.cannot_take(error);
         }
     }

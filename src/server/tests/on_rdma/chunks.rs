@@ -152,6 +152,7 @@ fn calls_that_need_more_than_the_registered_memory_wait_and_are_all_answered() {
     gate.wait_until_holding(16);
     let mut other = bench.connect();
     (0..5).for_each(|_| assert_eq!(other.ping(), 64));
+    requesters.iter_mut().for_each(|requester| assert_eq!(requester.ping(), 64));
     let started = gate.arrivals();
     // One that has a part of the memory goes away.
     requesters.remove(0);
