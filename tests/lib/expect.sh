@@ -23,6 +23,14 @@ expect_error() {
     [[ $output =~ $1 ]] || fail "'${*:2}' failed with '$output', not '$1'"
 }
 
+# expect_one_message PATTERN COMMAND...: as expect_error, and the output is a single line.
+# BASH_REMATCH then has the pattern's groups.
+expect_one_message() {
+    local output
+    ! output=$("${@:2}" 2>&1) || fail "'${*:2}' succeeded, and should fail with '$1'"
+    [[ $output != *$'\n'* && $output =~ $1 ]] || fail "'${*:2}' failed with '$output', not one line with '$1'"
+}
+
 # eventually COMMAND...: waits until it succeeds. The test's time limit bounds the wait.
 eventually() {
     until "$@"; do

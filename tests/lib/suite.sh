@@ -20,7 +20,7 @@ choose_tests() {
 
 # Ends the server that a failed test left running.
 kill_server() {
-    [[ -f $TEST_DIR/server.pid ]] || return 0
+    [[ -s $TEST_DIR/server.pid ]] || return 0
     kill -KILL "$(<"$TEST_DIR/server.pid")" 2>/dev/null || true
     rm "$TEST_DIR/server.pid"
 }

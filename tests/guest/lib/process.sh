@@ -8,7 +8,7 @@ process_ids=()
 spawn() {
     local input output
     mkfifo "$TEST_DIR/$1".{in,out}
-    "${@:2}" python3 -IS -c "$(<"$(dirname "${BASH_SOURCE[0]}")/syscalls.py")" \
+    "${@:2}" python3 -IS -c "$(<"${BASH_SOURCE[0]%/*}/syscalls.py")" \
         <"$TEST_DIR/$1.in" >"$TEST_DIR/$1.out" &
     process_ids+=($!)
     exec {input}>"$TEST_DIR/$1.in" {output}<"$TEST_DIR/$1.out"

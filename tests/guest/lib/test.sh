@@ -2,27 +2,37 @@
 # What every guest test starts with. It runs in a directory on ext4 that holds:
 #   export   what the server serves      one   the first client's mount point
 #   state    its state directory         two   the second client's
+# $TRANSPORT is tcp or rdma.
 
-lib=$(dirname "${BASH_SOURCE[0]}")
+# Starting a program is slow under emulation, so what every test runs keeps to bash where it can.
+lib=${BASH_SOURCE[0]%/*}
 source "$lib/../../lib/expect.sh"
 source "$lib/../../lib/server.sh"
+source "$lib/constants.sh"
 source "$lib/process.sh"
+source "$lib/rdma.sh"
 source "$lib/tree.sh"
 
-readonly USER_ID=4000
 readonly AS_USER=(setpriv "--reuid=$USER_ID" "--regid=$USER_ID" --clear-groups env "HOME=$TEST_DIR/home")
 # A test may change these, and add to MOUNT_OPTIONS, before it serves or mounts.
 server_address=192.0.2.1
-allowed=(192.0.2.0/24 198.51.100.0/24)
+allowed=(192.0.2.0/24 198.51.100.0/24 203.0.113.0/24)
 
 as_user() {
     "${AS_USER[@]}" "$@"
+}
+
+# without DIRECTORY COMMAND...: the command finds the directory empty.
+without() {
+    # shellcheck disable=SC2016 # The inner shell expands them.
+    unshare --mount sh -c 'mount -t tmpfs empty "$0" && exec "$@"' "$@"
 }
 
 # serve (DIRECTORY | --memory) [FLAG...]
 serve() {
     local flags
     read -ra flags <<<"$SERVE_FLAGS"
+    [[ $TRANSPORT == tcp ]] || flags+=(--rdma "$server_address:$RDMA_PORT" --rdma "$SECOND_RDMA_ADDRESS:$RDMA_PORT")
     start_server "$@" --listen "$server_address:2049" "${allowed[@]/#/--allow=}" "${flags[@]}"
 }
 
@@ -30,22 +40,44 @@ serve() {
 drop_server_privilege() {
     chown -R $USER_ID:$USER_ID export state
     server_launcher=("${AS_USER[@]}")
+    [[ $TRANSPORT == tcp ]] || server_launcher=(prlimit --memlock=unlimited "${AS_USER[@]}")
+}
+
+# mount_at POINT ADDRESS [LAUNCHER...]
+mount_at() {
+    local options=$MOUNT_OPTIONS protocol=$TRANSPORT
+    [[ $2 != *:* ]] || protocol+=6
+    [[ $TRANSPORT == tcp ]] || options+=,proto=$protocol,port=$RDMA_PORT
+    "${@:3}" mount -t nfs -o "$options" "$2:/" "$1" || return
+    [[ $(</proc/mounts) =~ " $TEST_DIR/$1 nfs4 "[^\ ]*",proto=$protocol," ]] ||
+        fail "$1 is not mounted over $protocol"
 }
 
 mount_one() {
-    mount -t nfs -o "$MOUNT_OPTIONS" "$server_address:/" one
+    mount_at one "$server_address"
 }
 
-# The kernel keeps NFS client state for each network namespace and builds the client's identity from
-# the host name, so this mount is another machine to the server.
+# The kernel keeps NFS client state for each network namespace and server address, and builds the
+# client's identity from the host name, so this mount is another machine to the server. Soft-RoCE
+# works in the first namespace alone, so there it is the address that differs.
 mount_two() {
-    nsenter --net=/run/netns/second unshare --uts sh -c 'hostname second && exec "$@"' - \
-        mount -t nfs -o "$MOUNT_OPTIONS" "$server_address:/" two
+    local renamed=(unshare --uts sh -c 'echo second >/proc/sys/kernel/hostname && exec "$@"' -)
+    if [[ $TRANSPORT == tcp ]]; then
+        mount_at two "$server_address" nsenter --net=/run/netns/second "${renamed[@]}"
+    else
+        mount_at two "$SECOND_RDMA_ADDRESS" "${renamed[@]}"
+    fi
+}
+
+# unmount POINT...
+unmount() {
+    expect_no_rdma_faults
+    umount --internal-only "$@"
 }
 
 # Leaves the first client with nothing cached.
 remount_one() {
-    umount one
+    unmount one
     mount_one
 }
 
@@ -56,18 +88,15 @@ nfs_errors() {
 
 # Every test ends with this. The client recovers in silence from some faults, so look for them too.
 finish() {
-    local point
+    local point points=()
     end_processes
     for point in one two; do
-        ! grep -q " $TEST_DIR/$point " /proc/mounts || umount $point
+        [[ $(</proc/mounts) != *" $TEST_DIR/$point "* ]] || points+=("$point")
     done
+    ((${#points[@]} == 0)) || unmount "${points[@]}"
     stop_server
-    ! nfs_errors | grep -E '\((BAD_SEQID|BADXDR|SERVERFAULT)\)' || fail "the server gave the errors above"
+    [[ ! $(<"$TRACING/trace") =~ \((BAD_SEQID|BADXDR|SERVERFAULT)\) ]] || fail "the server gave ${BASH_REMATCH[1]}"
 }
 
 cd "$TEST_DIR" || exit
 umask 022
-mkdir one two
-mkdir -m 777 export
-mkdir -m 700 state
-install -d -o $USER_ID -g $USER_ID home

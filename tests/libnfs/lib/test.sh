@@ -12,4 +12,4 @@ url() {
 cd "$TEST_DIR" || exit
 mkdir -p export/dir
 start_server "$TEST_DIR/export" --listen 127.0.0.1:0 --no-root-squash
-port=$(grep -oPm1 '\bport=\K[1-9][0-9]*' server.out) || fail "the mount command names no port"
+port=$(grep -oPm1 '\bport=\K[1-9][0-9]*' <<<"$mount_command") || fail "the mount command names no port"
