@@ -28,6 +28,7 @@ touch export/dir/entry-{1..100}
 serve export --no-root-squash
 mount_one
 
+# The server invalidates the key of a call that has just one, as a transfer of a page does.
 expect_invalidated_chunk read_segments cp page one/page
 expect_invalidated_chunk write_segments dd if=one/page of=copy iflag=direct bs=4096 count=1
 cmp page copy
@@ -36,6 +37,6 @@ expect_rise read_segments 2 cp large one/large
 expect_rise placed_bytes $((2 << 20)) dd if=one/large of=copy iflag=direct bs=1M
 cmp large copy
 # A reply chunk is only an offer, so count the bytes in it too.
-expect_rise placed_bytes 4097 expect_invalidated_chunk reply_segments ls one/dir
+expect_rise placed_bytes 4097 expect_rise reply_segments 1 ls one/dir
 expect_output 1 rdma_counter connects
 finish
