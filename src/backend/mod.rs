@@ -11,6 +11,7 @@ mod error;
 mod local;
 mod memory;
 mod types;
+mod watch;
 
 use std::ops::ControlFlow;
 
@@ -21,6 +22,7 @@ pub use types::{
     Attributes, Caller, Changes, Context, Created, Device, DirChange, DirEntry, Durability, Kind,
     NewObject, Object, ObjectId, Properties, ReadOutcome, Rights, SetTime, Timestamp, Usage,
 };
+pub use watch::{Alarm, Interest, Watch};
 
 /// A tree of files with POSIX semantics.
 ///
@@ -128,6 +130,24 @@ pub trait Backend: Send + Sync + 'static {
     /// Returns once earlier changes to an object of any kind would survive a power cut. For a
     /// directory these include its entries. Needs no permission.
     fn sync(&self, cx: &Context<'_>, object: &ObjectId, durability: Durability) -> Result<()>;
+
+    /// Watches `file` for use by anything but this back end's own calls, so that a client may
+    /// cache it as its own. Without a watch, no delegation is granted. Needs no permission.
+    ///
+    /// `alarm` is raised, once or more, when something else opens the file against `interest`, or
+    /// changes its names or attributes. Such an open should wait until the [`Watch`] is dropped.
+    /// Fails if that is so already, or cannot be noticed. Storage that nothing else can reach
+    /// returns `Watch::new(())`.
+    fn watch(
+        &self,
+        cx: &Context<'_>,
+        file: &ObjectId,
+        interest: Interest,
+        alarm: &Alarm,
+    ) -> Result<Watch> {
+        let _ = (cx, file, interest, alarm);
+        Err(Error::Unsupported)
+    }
 
     /// A count that rises whenever written data may have been lost before it was synced, so that
     /// clients send it again. It must rise before any [`Backend::sync`] that the loss concerns
