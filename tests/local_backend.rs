@@ -12,6 +12,8 @@ mod export;
 mod permissions;
 #[path = "support/skip.rs"]
 mod skip;
+#[path = "local_backend/watches.rs"]
+mod watches;
 
 use std::collections::BTreeSet;
 use std::fs;

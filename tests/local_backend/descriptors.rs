@@ -10,7 +10,7 @@ use crate::export::{Mode, ROOT, eventually, in_each_mode, in_mode, set_mode};
 
 /// Runs the calling test again in a process of its own, where it may change limits. Returns
 /// whether this is that process.
-fn is_alone() -> bool {
+pub fn is_alone() -> bool {
     const MARK: &str = "TRUNKLINE_TEST_ALONE";
     if std::env::var_os(MARK).is_some() {
         return true;
@@ -23,7 +23,7 @@ fn is_alone() -> bool {
     false
 }
 
-fn limit(resource: Resource, value: u64) {
+pub fn limit(resource: Resource, value: u64) {
     setrlimit(resource, Rlimit { current: Some(value), maximum: Some(value) }).unwrap();
 }
 

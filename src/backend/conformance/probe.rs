@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::check::{Answer, Checked, Refusal, not_applicable};
 use crate::backend::{
-    Attributes, Backend, Caller, Changes, Context, Created, DirChange, Durability, Error,
-    NewObject, Object, ObjectId, Result, Rights, SetTime, Usage,
+    Alarm, Attributes, Backend, Caller, Changes, Context, Created, DirChange, Durability, Error,
+    Interest, NewObject, Object, ObjectId, Result, Rights, SetTime, Usage, Watch,
 };
 
 /// A group that Alice and Bob are in, and Carol is not.
@@ -275,6 +275,17 @@ impl Probe<'_> {
     pub(super) fn set_size(&self, file: &ObjectId, size: u64) -> Answer<()> {
         self.call(format_args!("set_size({size})"), &[file], |cx| {
             self.backend.set_size(cx, file, size)
+        })
+    }
+
+    /// `None` if it is refused, which it may be for any reason.
+    pub(super) fn watch(&self, file: &ObjectId, interest: Interest) -> Answer<Option<Watch>> {
+        let alarm = Alarm::new(|| {});
+        self.call(format_args!("watch for {interest:?}"), &[], |cx| {
+            match self.backend.watch(cx, file, interest, &alarm) {
+                Err(Error::WouldBlock) => Err(Error::WouldBlock),
+                other => Ok(other.ok()),
+            }
         })
     }
 

@@ -13,7 +13,7 @@ use rustix::process::{Resource, getrlimit};
 use slab::Slab;
 
 use super::locks::{lock, lock_if};
-use super::node::{Node, Permit, Purpose};
+use super::node::{Node, Permit};
 use crate::backend::{Error, ObjectId, Result};
 
 const MAX_DESCRIPTORS: u64 = 16_384;
@@ -55,6 +55,11 @@ impl Cache {
             }
         }
         Err(Error::Busy)
+    }
+
+    /// Leave to keep one more file open for as long as it is watched.
+    pub fn watch_permit(&self) -> Result<Permit> {
+        Permit::take(&self.pool.0.free_watches).ok_or(Error::Busy)
     }
 
     /// Returns the object's node: this one, unless another thread was first.
@@ -122,6 +127,7 @@ impl Pool {
             slots: Mutex::default(),
             wake_sweeper: Condvar::new(),
             free: Arc::new(AtomicUsize::new(max_descriptors)),
+            free_watches: Arc::new(AtomicUsize::new(max_descriptors / 2)),
             eviction_batch: (max_descriptors / 16).clamp(1, 64),
         });
         let sweeper = shared.clone();
@@ -147,6 +153,8 @@ struct Shared {
     slots: Mutex<Slots>,
     wake_sweeper: Condvar,
     free: Arc<AtomicUsize>,
+    /// Watched files cannot be closed, so they get only half of the budget.
+    free_watches: Arc<AtomicUsize>,
     /// Closing several at once leaves room for the cores, which close none.
     eviction_batch: usize,
 }
@@ -197,6 +205,9 @@ impl Shared {
             slots.hand = (slots.hand + 1) % capacity;
             let slot = slots.hand;
             let Some((_, node)) = slots.nodes.get(slot) else { continue };
+            if node.is_watched() {
+                continue;
+            }
             if node.since_use.sweeps() == 0 {
                 node.since_use.advance();
             } else if node.needs_sync() {
@@ -264,6 +275,6 @@ fn advance_and_check_due(node: &Node) -> bool {
     node.since_use.advance();
     node.since_write.advance();
     // While a file is open for writing, no local program can run it.
-    let due = node.opened_for(Purpose::Write).is_some() && node.since_write.sweeps() >= IDLE_SWEEPS;
+    let due = node.is_open_for_writing() && node.since_write.sweeps() >= IDLE_SWEEPS;
     due || node.is_gone() || node.since_use.sweeps() >= IDLE_SWEEPS
 }

@@ -1,60 +1,84 @@
 //! Reading, writing and syncing.
 
 use std::io::IoSliceMut;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 
 use rustix::fs::{self, OFlags};
 use rustix::io::{self, Errno, ReadWriteFlags};
 
 use super::Local;
 use super::change::{Clock, SystemClock};
-use super::node::{Node, Purpose};
+use super::locks::{read, read_if, write};
+use super::node::{Io, Node, Purpose};
 use super::sys::{OrError, Stat};
+use super::watching::Own;
 use crate::backend::{Context, Durability, Error, Kind, ReadOutcome, Result};
 
 /// The kernel refuses to look past this offset.
 const MAX_OFFSET: u64 = i64::MAX as u64;
 
 impl Local {
-    /// A descriptor for I/O on a regular file. Nothing else is ever opened for I/O.
-    fn open_file<'a>(
+    /// Runs `work` with a descriptor for I/O on a regular file.
+    fn with_file<T>(
         &self,
         cx: &Context<'_>,
-        node: &'a Node,
+        node: &Node,
         purpose: Purpose,
-    ) -> Result<BorrowedFd<'a>> {
+        work: impl FnOnce(BorrowedFd<'_>) -> Result<T>,
+    ) -> Result<T> {
         match node.kind {
-            Kind::File => self.open_for(cx, node, purpose),
+            Kind::File => self.with_open(cx, node, purpose, |_, fd| work(fd))?,
             Kind::Directory => Err(Error::IsDirectory),
             _ => Err(Error::Invalid),
         }
     }
 
-    fn open_for<'a>(
+    /// Fails only if the object cannot be opened.
+    fn with_open<T>(
         &self,
         cx: &Context<'_>,
-        node: &'a Node,
+        node: &Node,
         purpose: Purpose,
-    ) -> Result<BorrowedFd<'a>> {
+        work: impl FnOnce(&Io, BorrowedFd<'_>) -> T,
+    ) -> Result<T> {
         if purpose == Purpose::Write {
             node.since_write.reset();
         }
-        if let Some(fd) = node.opened_for(purpose) {
-            return Ok(fd);
+        let io = read_if(&node.io, cx.may_block)?;
+        if let Some(fd) = node.opened_for(&io, purpose) {
+            return Ok(work(&io, fd));
         }
+        drop(io);
         cx.require_blocking()?;
         let permit = self.cache.permit(true)?;
-        let flags = if purpose == Purpose::Write { OFlags::WRONLY } else { OFlags::RDONLY };
-        let fd = match self.paths.reopen(node.fd(), flags) {
+        let open_and_work = |io: &Io| {
+            let flags = if purpose == Purpose::Write { OFlags::WRONLY } else { OFlags::RDONLY };
+            let fd = match node.opened_for(io, purpose) {
+                Some(fd) => fd,
+                None => io.keep(purpose, self.reopen(node, flags)?, permit),
+            };
+            Ok(work(io, fd))
+        };
+        let io = read(&node.io);
+        if !node.is_watched() || node.opened_for(&io, purpose).is_some() {
+            return open_and_work(&io);
+        }
+        drop(io);
+        let mut io = write(&node.io);
+        self.upgrade(node, &mut io)?;
+        open_and_work(&io)
+    }
+
+    pub(super) fn reopen(&self, node: &Node, flags: OFlags) -> Result<OwnedFd> {
+        match self.paths.reopen(node.fd(), flags) {
             Err(Errno::ACCESS) if node.kind == Kind::File => {
                 let began_nanos = SystemClock.tick_nanos();
                 let fd = self.loans.open(&self.paths, node.fd(), flags, self.identity.own_uid())?;
                 self.raise_change(node.fd(), began_nanos);
-                fd
+                Ok(fd)
             }
-            other => other.or_error()?,
-        };
-        Ok(node.keep(purpose, fd, permit))
+            other => other.or_error(),
+        }
     }
 
     pub(super) fn read_file(
@@ -64,7 +88,15 @@ impl Local {
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<ReadOutcome> {
-        let fd = self.open_file(cx, node, Purpose::Read)?;
+        self.with_file(cx, node, Purpose::Read, |fd| Self::read_at(cx, fd, offset, buffer))
+    }
+
+    fn read_at(
+        cx: &Context<'_>,
+        fd: BorrowedFd<'_>,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<ReadOutcome> {
         let offset = offset.min(MAX_OFFSET);
         let wanted = (buffer.len() as u64).min(MAX_OFFSET - offset) as usize;
         let mut len = 0;
@@ -97,28 +129,33 @@ impl Local {
         offset: u64,
         data: &[u8],
     ) -> Result<usize> {
-        let fd = self.open_file(cx, node, Purpose::Write)?;
-        Stat::of_live(fd)?;
-        if data.is_empty() {
-            return Ok(0);
-        }
-        if offset.saturating_add(data.len() as u64) > self.mount.properties.max_file_bytes {
-            return Err(Error::TooLarge);
-        }
-        self.change_as_caller(cx, [fd], || {
-            let written = io::retry_on_intr(|| io::pwrite(fd, data, offset)).or_error()?;
-            node.mark_dirty();
-            Ok(written)
+        self.with_file(cx, node, Purpose::Write, |fd| {
+            Stat::of_live(fd)?;
+            if data.is_empty() {
+                return Ok(0);
+            }
+            if offset.saturating_add(data.len() as u64) > self.mount.properties.max_file_bytes {
+                return Err(Error::TooLarge);
+            }
+            self.own_change(node, Own::Data, || {
+                self.change_as_caller(cx, [fd], || {
+                    let written = io::retry_on_intr(|| io::pwrite(fd, data, offset)).or_error()?;
+                    node.mark_dirty();
+                    Ok(written)
+                })
+            })
         })
     }
 
     pub(super) fn resize_file(&self, cx: &Context<'_>, node: &Node, size: u64) -> Result<()> {
-        let fd = self.open_file(cx, node, Purpose::Write)?;
-        Stat::of_live(fd)?;
-        if size > self.mount.properties.max_file_bytes {
-            return Err(Error::TooLarge);
-        }
-        self.change_as_caller(cx, [fd], || io::retry_on_intr(|| fs::ftruncate(fd, size)).or_error())
+        self.with_file(cx, node, Purpose::Write, |fd| {
+            Stat::of_live(fd)?;
+            if size > self.mount.properties.max_file_bytes {
+                return Err(Error::TooLarge);
+            }
+            let cut = || io::retry_on_intr(|| fs::ftruncate(fd, size)).or_error();
+            self.own_change(node, Own::Data, || self.change_as_caller(cx, [fd], cut))
+        })
     }
 
     pub(super) fn sync_node(
@@ -129,9 +166,13 @@ impl Local {
     ) -> Result<()> {
         Stat::of_live(node.fd())?;
         if matches!(node.kind, Kind::File | Kind::Directory) {
-            let writer = node.opened_for(Purpose::Write);
-            match writer.map_or_else(|| self.open_for(cx, node, Purpose::Read), Ok) {
-                Ok(fd) => return node.sync(fd, durability),
+            let io = read(&node.io);
+            if let Some(writer) = node.opened_for(&io, Purpose::Write) {
+                return node.sync(&io, writer, durability);
+            }
+            drop(io);
+            match self.with_open(cx, node, Purpose::Read, |io, fd| node.sync(io, fd, durability)) {
+                Ok(outcome) => return outcome,
                 Err(Error::AccessDenied) => {}
                 Err(error) => return Err(error),
             }

@@ -58,6 +58,11 @@ impl Identity {
         self.uid
     }
 
+    /// Whether the kernel gives this process a lease on a file of `owner`.
+    pub fn may_lease(&self, owner: u32) -> bool {
+        owner == self.uid || self.capabilities.effective.contains(CapabilitySet::LEASE)
+    }
+
     /// The user whose rights count in a call by `caller`.
     pub fn effective<'a>(&self, caller: &Caller<'a>) -> Caller<'a> {
         if self.switches { *caller } else { Caller::new(self.uid, self.gid, &[]) }

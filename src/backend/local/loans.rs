@@ -25,7 +25,7 @@ pub(super) struct Loans {
 }
 
 impl Loans {
-    /// Opens an object of the user `owner`, for reading or for writing.
+    /// Opens an object of the user `owner`, for reading, writing or both.
     pub fn open(
         &self,
         paths: &FdPaths,
@@ -39,7 +39,11 @@ impl Loans {
         if stat.0.stx_uid != owner || (stat.mode() & SET_GID != 0 && !is_own(stat.0.stx_gid)) {
             return Err(Error::AccessDenied);
         }
-        let right = if flags.contains(OFlags::WRONLY) { 0o200 } else { 0o400 };
+        let right = match flags {
+            OFlags::WRONLY => 0o200,
+            OFlags::RDWR => 0o600,
+            _ => 0o400,
+        };
         self.edges.fetch_add(1, Ordering::SeqCst);
         let opened = paths.set_mode(fd, stat.mode() | right).and_then(|()| {
             let opened = paths.reopen(fd, flags);

@@ -12,6 +12,10 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+pub(super) fn read<T>(lock: &RwLock<T>) -> RwLockReadGuard<'_, T> {
+    lock.read().unwrap_or_else(PoisonError::into_inner)
+}
+
 pub(super) fn write<T>(lock: &RwLock<T>) -> RwLockWriteGuard<'_, T> {
     lock.write().unwrap_or_else(PoisonError::into_inner)
 }
@@ -21,11 +25,7 @@ pub(super) fn lock_if<T>(mutex: &Mutex<T>, may_block: bool) -> Result<MutexGuard
 }
 
 pub(super) fn read_if<T>(lock: &RwLock<T>, may_block: bool) -> Result<RwLockReadGuard<'_, T>> {
-    if may_block {
-        Ok(lock.read().unwrap_or_else(PoisonError::into_inner))
-    } else {
-        tried(lock.try_read())
-    }
+    if may_block { Ok(read(lock)) } else { tried(lock.try_read()) }
 }
 
 fn tried<G>(attempt: TryLockResult<G>) -> Result<G> {

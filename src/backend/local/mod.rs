@@ -13,6 +13,7 @@ mod gate;
 mod id;
 mod identity;
 mod index;
+mod lease;
 mod listing;
 mod loans;
 mod locate;
@@ -25,12 +26,15 @@ mod sys;
 #[cfg(test)]
 mod tests;
 mod verdicts;
+mod watched;
+mod watcher;
+mod watching;
 
 use std::ops::ControlFlow;
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::{fmt, io};
 
 use rustix::fs::{self, Mode};
@@ -45,9 +49,12 @@ use self::loans::Loans;
 use self::mount::Mount;
 use self::node::Node;
 use self::sys::{FdPaths, OrError, Stat};
+use self::watcher::Watcher;
+use self::watching::Own;
 use super::{
-    Attributes, Backend, Changes, Context, Created, DirChange, DirEntry, Durability, Error, Kind,
-    NewObject, Object, ObjectId, Properties, ReadOutcome, Result, Rights, Usage,
+    Alarm, Attributes, Backend, Changes, Context, Created, DirChange, DirEntry, Durability, Error,
+    Interest, Kind, NewObject, Object, ObjectId, Properties, ReadOutcome, Result, Rights, Usage,
+    Watch,
 };
 
 /// Serves a directory of this machine, which local programs may use at the same time.
@@ -60,6 +67,8 @@ pub struct Local {
     identity: Identity,
     /// `None` if objects are opened by kernel handle.
     index: Option<Index>,
+    /// Started by the first watch. Dropped before `cache`, which closes only unused nodes.
+    watcher: OnceLock<Watcher>,
     cache: Cache,
     paths: FdPaths,
     changes: ChangeValues,
@@ -107,6 +116,7 @@ impl Local {
             root: Arc::new(Node::new(root, true, None, losses.clone())),
             identity,
             index: (!opens_by_handle).then(|| Index::new(index::MAX_PLACES)),
+            watcher: OnceLock::new(),
             cache: Cache::new(pool),
             paths,
             changes: ChangeValues::new(SystemClock, pins),
@@ -159,7 +169,10 @@ impl Backend for Local {
     }
 
     fn set_attributes(&self, cx: &Context<'_>, object: &ObjectId, changes: &Changes) -> Result<()> {
-        self.change_attributes(cx, &*self.node_blocking(cx, object)?, changes)
+        let node = self.node_blocking(cx, object)?;
+        self.own_change(&node, Own::Attributes(changes), || {
+            self.change_attributes(cx, &node, changes)
+        })
     }
 
     fn access(&self, cx: &Context<'_>, object: &ObjectId, wanted: Rights) -> Result<Rights> {
@@ -250,6 +263,16 @@ impl Backend for Local {
 
     fn sync(&self, cx: &Context<'_>, object: &ObjectId, durability: Durability) -> Result<()> {
         self.sync_node(cx, &*self.node_blocking(cx, object)?, durability)
+    }
+
+    fn watch(
+        &self,
+        cx: &Context<'_>,
+        file: &ObjectId,
+        interest: Interest,
+        alarm: &Alarm,
+    ) -> Result<Watch> {
+        self.watch_file(&self.node_blocking(cx, file)?, interest, alarm)
     }
 
     fn write_losses(&self) -> u64 {

@@ -2,11 +2,14 @@
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, RwLock};
+
+use rustix::fs::OFlags;
 
 use super::gate::SyncGate;
+use super::locks::read;
 use super::mount::Found;
-use super::sys::{OrError, Stat};
+use super::sys::{self, FdPaths, OrError, Stat};
 use super::verdicts::Verdicts;
 use crate::backend::{Durability, Error, Kind, ObjectId, Result};
 
@@ -39,6 +42,40 @@ pub(super) enum Purpose {
     Write,
 }
 
+/// What a node's base descriptor is open for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Openness {
+    PathOnly,
+    Read,
+    /// All the I/O that its kind has.
+    Full,
+}
+
+/// How a node is open. I/O holds this for reading, and closing a descriptor holds it for writing.
+pub(super) struct Io {
+    base: Openness,
+    reader: OnceLock<Descriptor>,
+    writer: OnceLock<Descriptor>,
+}
+
+impl Io {
+    pub fn base(&self) -> Openness {
+        self.base
+    }
+
+    /// Keeps `fd` for `purpose`, unless another thread was first.
+    pub fn keep(&self, purpose: Purpose, fd: OwnedFd, permit: Permit) -> BorrowedFd<'_> {
+        self.slot(purpose).get_or_init(|| Descriptor { fd, _permit: Some(permit) }).fd.as_fd()
+    }
+
+    fn slot(&self, purpose: Purpose) -> &OnceLock<Descriptor> {
+        match purpose {
+            Purpose::Read => &self.reader,
+            Purpose::Write => &self.writer,
+        }
+    }
+}
+
 /// Counts the sweeps since something was last used.
 #[derive(Default)]
 pub(super) struct Idleness(AtomicU8);
@@ -64,12 +101,14 @@ pub(super) struct Node {
     pub id: ObjectId,
     pub kind: Kind,
     pub inode: u64,
-    /// Path only, unless `base_is_open`.
+    /// Its number stays for the node's life, even if it is opened anew.
     base: Descriptor,
-    /// Whether `base` is open for all the I/O that its kind has.
-    base_is_open: bool,
-    reader: OnceLock<Descriptor>,
-    writer: OnceLock<Descriptor>,
+    /// No permit may be asked for while this is held: making room may sync any node.
+    pub io: RwLock<Io>,
+    /// Set only while `io` is held for writing.
+    watched: AtomicBool,
+    /// Held while the back end changes a watched file.
+    pub own_change: Mutex<()>,
     /// Whether data was written since the last sync began.
     dirty: AtomicBool,
     /// Whether it has lost its last name.
@@ -94,9 +133,13 @@ impl Node {
             kind: found.stat.kind(),
             inode: found.stat.inode(),
             base: Descriptor { fd: found.fd, _permit: permit },
-            base_is_open: is_open,
-            reader: OnceLock::new(),
-            writer: OnceLock::new(),
+            io: RwLock::new(Io {
+                base: if is_open { Openness::Full } else { Openness::PathOnly },
+                reader: OnceLock::new(),
+                writer: OnceLock::new(),
+            }),
+            watched: AtomicBool::new(false),
+            own_change: Mutex::new(()),
             dirty: AtomicBool::new(false),
             gone: AtomicBool::new(false),
             gate: SyncGate::new(losses),
@@ -112,21 +155,48 @@ impl Node {
         self.base.fd.as_fd()
     }
 
-    pub fn opened_for(&self, purpose: Purpose) -> Option<BorrowedFd<'_>> {
-        let descriptor = if self.base_is_open { &self.base } else { self.slot(purpose).get()? };
-        Some(descriptor.fd.as_fd())
-    }
-
-    /// Keeps `fd` for `purpose`, unless another thread was first.
-    pub fn keep(&self, purpose: Purpose, fd: OwnedFd, permit: Permit) -> BorrowedFd<'_> {
-        self.slot(purpose).get_or_init(|| Descriptor { fd, _permit: Some(permit) }).fd.as_fd()
-    }
-
-    fn slot(&self, purpose: Purpose) -> &OnceLock<Descriptor> {
-        match purpose {
-            Purpose::Read => &self.reader,
-            Purpose::Write => &self.writer,
+    pub fn opened_for<'a>(&'a self, io: &'a Io, purpose: Purpose) -> Option<BorrowedFd<'a>> {
+        match (io.base, purpose) {
+            (Openness::Full, _) | (Openness::Read, Purpose::Read) => Some(self.fd()),
+            _ => Some(io.slot(purpose).get()?.fd.as_fd()),
         }
+    }
+
+    /// Does not wait, and says no while the descriptors are being changed.
+    pub fn is_open_for_writing(&self) -> bool {
+        self.io.try_read().is_ok_and(|io| self.opened_for(&io, Purpose::Write).is_some())
+    }
+
+    /// Closes all descriptors but the base.
+    pub fn close_extras(&self, io: &mut Io) {
+        if io.writer.get().is_some() {
+            self.flush_through(io);
+        }
+        io.reader.take();
+        io.writer.take();
+    }
+
+    /// Makes `fd`, which is of the same object, the only descriptor.
+    pub fn replace_base(&self, io: &mut Io, fd: OwnedFd, openness: Openness) -> Result<()> {
+        self.flush_through(io);
+        self.close_extras(io);
+        sys::replace(&self.base.fd, fd).or_error()?;
+        io.base = openness;
+        Ok(())
+    }
+
+    /// Leaves it open by path only, which ends any lease.
+    pub fn close_io(&self, io: &mut Io, paths: &FdPaths) -> Result<()> {
+        let fd = paths.reopen(self.fd(), OFlags::PATH).or_error()?;
+        self.replace_base(io, fd, Openness::PathOnly)
+    }
+
+    pub fn is_watched(&self) -> bool {
+        self.watched.load(Ordering::SeqCst)
+    }
+
+    pub fn set_watched(&self, watched: bool) {
+        self.watched.store(watched, Ordering::SeqCst);
     }
 
     pub fn inside_until_seconds(&self) -> u64 {
@@ -159,10 +229,10 @@ impl Node {
 
     /// Syncs through the writer if there is one, as the kernel owes it every error since it was
     /// opened, and otherwise through `fd`.
-    pub fn sync(&self, fd: BorrowedFd<'_>, durability: Durability) -> Result<()> {
+    pub fn sync(&self, io: &Io, fd: BorrowedFd<'_>, durability: Durability) -> Result<()> {
         self.gate.sync(durability, |durability| {
             self.dirty.store(false, Ordering::SeqCst);
-            let fd = self.opened_for(Purpose::Write).unwrap_or(fd);
+            let fd = self.opened_for(io, Purpose::Write).unwrap_or(fd);
             match durability {
                 Durability::Data => rustix::fs::fdatasync(fd).or_error(),
                 Durability::Full => rustix::fs::fsync(fd).or_error(),
@@ -172,9 +242,16 @@ impl Node {
 
     /// Makes it safe to close. The gate counts a failure, which makes clients write again.
     pub fn flush(&self) {
+        self.flush_through(&read(&self.io));
+    }
+
+    fn flush_through(&self, io: &Io) {
+        if !self.needs_sync() {
+            return;
+        }
         if Stat::of_live(self.fd()).is_err_and(|error| error == Error::Stale) {
             self.mark_gone();
-        } else if let Err(error) = self.sync(self.fd(), Durability::Data) {
+        } else if let Err(error) = self.sync(io, self.fd(), Durability::Data) {
             tracing::warn!(inode = self.inode, %error, "written data did not reach the disk");
         }
     }

@@ -239,7 +239,14 @@ pub(super) fn set_fs_gid(gid: u32) -> bool {
     }
 }
 
-fn check(status: libc::c_long) -> Result<libc::c_long> {
+/// Makes the number of `target` stand for what `new` has open, in one step.
+pub(super) fn replace(target: &OwnedFd, new: OwnedFd) -> Result<()> {
+    // SAFETY: no memory is passed, and the number of `target` is open throughout and stays its own.
+    let status = unsafe { libc::dup3(new.as_raw_fd(), target.as_raw_fd(), libc::O_CLOEXEC) };
+    check(status.into()).map(drop)
+}
+
+pub(super) fn check(status: libc::c_long) -> Result<libc::c_long> {
     if status >= 0 {
         return Ok(status);
     }

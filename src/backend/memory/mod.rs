@@ -20,8 +20,9 @@ use self::node::{Content, Node, now};
 use self::space::Space;
 use self::table::{Key, MAX_OBJECTS, Shared, Table};
 use super::{
-    Attributes, Backend, Changes, Context, Created, DirChange, DirEntry, Durability, Error,
-    NewObject, Object, ObjectId, Properties, ReadOutcome, Result, Rights, Usage,
+    Alarm, Attributes, Backend, Changes, Context, Created, DirChange, DirEntry, Durability, Error,
+    Interest, Kind, NewObject, Object, ObjectId, Properties, ReadOutcome, Result, Rights, Usage,
+    Watch,
 };
 
 const MAX_NAME_BYTES: u32 = 255;
@@ -315,5 +316,13 @@ impl Backend for Memory {
 
     fn sync(&self, cx: &Context<'_>, object: &ObjectId, _: Durability) -> Result<()> {
         self.attributes(cx, object).map(drop)
+    }
+
+    fn watch(&self, cx: &Context<'_>, file: &ObjectId, _: Interest, _: &Alarm) -> Result<Watch> {
+        match self.attributes(cx, file)?.kind {
+            Kind::File => Ok(Watch::new(())),
+            Kind::Directory => Err(Error::IsDirectory),
+            _ => Err(Error::Invalid),
+        }
     }
 }

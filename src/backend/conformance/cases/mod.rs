@@ -15,6 +15,7 @@ mod listing;
 mod names;
 mod ownership;
 mod permission;
+mod watch;
 
 use super::check::Checked;
 use super::probe::Probe;
@@ -32,6 +33,7 @@ pub(super) fn all() -> impl Iterator<Item = (&'static str, Body)> {
         change::CASES,
         permission::CASES,
         ownership::CASES,
+        watch::CASES,
         concurrency::CASES,
     ];
     subjects.into_iter().flatten().copied()
