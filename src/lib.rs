@@ -4,6 +4,7 @@
 //! The [`client`] talks to this and to other NFSv4.0 servers.
 
 pub mod backend;
+mod callback;
 pub mod client;
 mod namespace;
 mod ops;

@@ -42,7 +42,7 @@ pub struct Args {
     /// The processors to use, such as 0,2-5 [default: all that this process may use]
     #[arg(long, value_name = "LIST", value_parser = parse_cores)]
     cores: Option<CoreList>,
-    /// Where to keep the keys that make filehandles last [default: ~/.local/state/trunkline]
+    /// Where to keep what makes filehandles and locks outlive a restart [default: ~/.local/state/trunkline]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
     /// How long a silent client's opens and locks hold against others
@@ -57,6 +57,12 @@ pub struct Args {
     /// Do not sync changes to names and attributes; COMMIT and stable writes still reach the disk
     #[arg(long)]
     no_sync: bool,
+    /// Let no client cache a file as its own
+    #[arg(long)]
+    no_delegations: bool,
+    /// Call clients back at any address that they name, not only at the one that they connect from
+    #[arg(long)]
+    call_back_anywhere: bool,
     /// The least that is logged to standard error: off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LevelFilter,
@@ -137,10 +143,12 @@ pub fn run(args: Args) -> Result {
     let export = (args.allow.iter().copied().fold(export, Export::allow))
         .read_only(args.read_only)
         .root_squash(!args.no_root_squash)
+        .delegations(!args.no_delegations)
         .sync(!args.no_sync);
     let builder = Server::builder(export)
         .cores(args.cores.map_or_else(Vec::new, |list| list.0))
         .state_dir(args.state_dir.map_or_else(default_state_dir, Ok)?)
+        .call_back_anywhere(args.call_back_anywhere)
         .lease_seconds(args.lease);
     let builder = args.listen.into_iter().fold(builder, Builder::listen);
     let server = args.rdma.into_iter().fold(builder, Builder::listen_rdma).start()?;

@@ -27,6 +27,7 @@ pub(crate) struct Rules {
     pub root_squash: bool,
     /// Whether changes to names and attributes are on disk before their reply.
     pub sync: bool,
+    pub delegations: bool,
 }
 
 impl Rules {
@@ -71,6 +72,7 @@ impl Export {
         identity: Identity,
         rules: Rules,
         backend: Arc<dyn Backend>,
+        volume: Arc<Volume>,
         write_epoch: u64,
     ) -> Self {
         Self {
@@ -79,7 +81,7 @@ impl Export {
             properties: backend.properties(),
             root: backend.root(),
             backend,
-            volume: Arc::default(),
+            volume,
             write_epoch: write_epoch.into(),
         }
     }

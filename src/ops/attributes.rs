@@ -129,11 +129,15 @@ fn file_type(kind: Kind) -> FileType {
 pub(super) async fn get(cx: &mut Compound<'_>, wanted: Bitmap) -> Result<(), Status> {
     let node = cx.current()?;
     let query = Query::prepare(cx, &node, wanted).await?;
-    let attributes = cx.storage(&node).attributes(&node.id).await.inspect_err(|&status| {
+    let attributes = cx.attributes_for_client(&node, wanted).await.inspect_err(|&status| {
         if status == Status::Stale {
             cx.table().note_removed(node.file_ref(), cx.now);
         }
     })?;
+    // §10.4.3: this is the value that the holder of a new delegation starts from.
+    if let Some(held) = cx.granted.take_if(|held| held.file().object == node.id.as_bytes()) {
+        held.delegation().inspect(|delegation| delegation.set_base_change(attributes.change));
+    }
     query.encode(&mut cx.reply.head, &node, &attributes);
     Ok(())
 }
@@ -158,7 +162,7 @@ async fn matches(cx: &Compound<'_>, claimed: Fattr<'_>) -> Result<bool, Status> 
     }
     let query = Query::prepare(cx, &node, claimed.mask).await?;
     let mut actual = Encoder::default();
-    query.encode_values(&mut actual, &node, &cx.storage(&node).attributes(&node.id).await?);
+    query.encode_values(&mut actual, &node, &cx.attributes_for_client(&node, claimed.mask).await?);
     Ok(actual.as_bytes() == claimed.values)
 }
 

@@ -1,7 +1,7 @@
-//! SETCLIENTID. Its rules are the table's, as are those of SETCLIENTID_CONFIRM and RENEW.
+//! SETCLIENTID, SETCLIENTID_CONFIRM and RENEW. Their rules are the table's.
 
 use super::context::Compound;
-use crate::proto::{ClientTicket, SetClientIdArgs, Status};
+use crate::proto::{ClientId, ClientTicket, SetClientIdArgs, Status};
 use crate::state::SetClientIdError;
 
 /// RFC 7931 §8.4.
@@ -16,4 +16,27 @@ pub(super) fn set_client_id(
             Status::ClidInUse
         }
     })
+}
+
+/// RFC 7530 §16.34.
+pub(super) fn confirm(cx: &Compound<'_>, ticket: ClientTicket) -> Result<(), Status> {
+    cx.table().confirm_client(cx.actor(), ticket).inspect(|()| probe(cx, ticket.client))
+}
+
+/// RFC 7530 §16.28.
+pub(super) fn renew(cx: &Compound<'_>, client: ClientId) -> Result<(), Status> {
+    let renewed = cx.table().renew(cx.actor(), client);
+    if matches!(renewed, Ok(()) | Err(Status::CbPathDown)) {
+        probe(cx, client);
+    }
+    renewed
+}
+
+/// Tries the callback path out, if it is not known to work (RFC 7530 §10.2).
+fn probe(cx: &Compound<'_>, client: ClientId) {
+    if let Some(callback) =
+        cx.table().callback_of(client).filter(|_| cx.namespace().export.rules.delegations)
+    {
+        cx.shared().post.probe(callback);
+    }
 }

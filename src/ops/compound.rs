@@ -1,7 +1,9 @@
 //! The COMPOUND procedure (RFC 7530 §15.2).
 
 use super::context::Compound;
-use super::{attributes, clients, handles, io, lock, names, open, read_dir, set_attributes};
+use super::{
+    attributes, clients, delegations, handles, io, lock, names, open, read_dir, set_attributes,
+};
 use crate::proto::{Bitmap, CompoundHeader, CompoundReplyHeader, Op, OpCode, Status};
 use crate::xdr::Decoder;
 
@@ -68,18 +70,20 @@ impl<'c> Compound<'c> {
             Op::ReadLink => handles::read_link(self).await,
             Op::Remove(name) => names::remove(self, name).await.map(|ok| self.put(&ok)),
             Op::Rename(args) => names::rename(self, args).await.map(|ok| self.put(&ok)),
-            Op::Renew(client) => self.table().renew(self.actor(), *client),
+            Op::Renew(client) => clients::renew(self, *client),
             Op::RestoreFh => handles::restore(self),
             Op::SaveFh => handles::save(self),
             Op::SecInfo(name) => handles::security_info(self, name).await,
             Op::SetAttr(args) => set_attributes::set(self, args).await,
             Op::SetClientId(args) => clients::set_client_id(self, args).map(|ok| self.put(&ok)),
-            Op::SetClientIdConfirm(ticket) => self.table().confirm_client(self.actor(), *ticket),
+            Op::SetClientIdConfirm(ticket) => clients::confirm(self, *ticket),
             Op::Verify(claimed) => attributes::verify_same(self, *claimed).await,
             Op::Write(args) => io::write(self, args).await.map(|ok| self.put(&ok)),
             Op::ReleaseLockOwner(owner) => self.table().release_lock_owner(*owner, self.now).await,
-            // There are no delegations (§13.1.1.5) and no named attributes (§16.17.5).
-            Op::DelegPurge(_) | Op::DelegReturn(_) | Op::OpenAttr(_) => Err(Status::NotSupp),
+            Op::DelegPurge(client) => self.table().purge_delegations(*client, self.now),
+            Op::DelegReturn(stateid) => delegations::give_back(self, *stateid).await,
+            // §16.17.5: there are no named attributes.
+            Op::OpenAttr(_) => Err(Status::NotSupp),
             Op::Illegal => Err(Status::OpIllegal),
         }
     }

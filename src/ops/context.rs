@@ -1,18 +1,21 @@
 //! What the operations of one COMPOUND share.
 
+use std::sync::Arc;
+
 use super::storage::Storage;
-use super::{MAX_MESSAGE_BYTES, Nfs};
+use super::{MAX_MESSAGE_BYTES, Nfs, Shared};
 use crate::backend::{Kind, ObjectId};
 use crate::namespace::{Namespace, Node};
 use crate::proto::Status;
 use crate::rpc::Credential;
-use crate::runtime::BufferPool;
-use crate::state::{Actor, Millis, Principal, Table};
-use crate::transport::Outgoing;
+use crate::runtime::{BufferPool, Core};
+use crate::state::{Actor, Holding, Millis, Principal, Table};
+use crate::transport::{Outgoing, Peer};
 use crate::xdr::Xdr;
 
 pub(super) struct Compound<'c> {
     nfs: &'c Nfs,
+    peer: Peer,
     credential: &'c Credential,
     pub now: Millis,
     pub reply: &'c mut Outgoing,
@@ -20,6 +23,8 @@ pub(super) struct Compound<'c> {
     pub saved: Option<Node<'c>>,
     /// The object of the last PUTFH.
     pub presented: Option<ObjectId>,
+    /// The delegation that the last OPEN has granted, until the next GETATTR of its file.
+    pub granted: Option<Arc<Holding>>,
     /// The running operation as it came, code and arguments.
     pub op_bytes: &'c [u8],
 }
@@ -27,6 +32,7 @@ pub(super) struct Compound<'c> {
 impl<'c> Compound<'c> {
     pub fn new(
         nfs: &'c Nfs,
+        peer: Peer,
         credential: &'c Credential,
         now: Millis,
         reply: &'c mut Outgoing,
@@ -39,8 +45,18 @@ impl<'c> Compound<'c> {
             current: None,
             saved: None,
             presented: None,
+            granted: None,
+            peer,
             op_bytes: &[],
         }
+    }
+
+    pub fn shared(&self) -> &'c Shared {
+        &self.nfs.shared
+    }
+
+    pub fn core(&self) -> &'c Core {
+        &self.nfs.core
     }
 
     pub fn table(&self) -> &'c Table {
@@ -65,7 +81,8 @@ impl<'c> Compound<'c> {
             Credential::None => Principal::Anonymous,
             Credential::Sys(ids) => Principal::Uid(ids.uid),
         };
-        Actor { shard: self.nfs.shard, principal, now: self.now }
+        let Peer { address: peer, connection } = self.peer;
+        Actor { shard: self.nfs.shard, principal, peer, connection, now: self.now }
     }
 
     pub fn put<'a>(&mut self, value: &impl Xdr<'a>) {

@@ -2,6 +2,7 @@
 
 use super::MAX_IO_BYTES;
 use super::context::Compound;
+use super::delegations::HOLD;
 use super::storage::perm_as_access;
 use crate::backend::{Durability, Rights};
 use crate::namespace::Node;
@@ -9,40 +10,37 @@ use crate::proto::{
     CommitArgs, ReadArgs, Stability, StateId, Status, Verifier, WriteArgs, WriteOk,
 };
 use crate::runtime::Pace;
-use crate::state::{Access, Grant};
+use crate::state::{Access, Grant, Intruder, Intrusion};
 
 /// Larger writes are worth a helper thread each.
 const BRIEF_WRITE_BYTES: usize = 64 << 10;
 
-/// Checks the stateid, and the caller's permission unless the open did (RFC 7530 §16.16.6).
+/// Checks the stateid, and the caller's permission unless the open did (RFC 7530 §16.16.6). The
+/// result is to be kept until the I/O is done.
 pub(super) async fn authorize<'c>(
     cx: &Compound<'c>,
     file: &Node<'c>,
     stateid: StateId,
     access: Access,
-) -> Result<(), Status> {
+) -> Result<Option<Intrusion<'c>>, Status> {
     let storage = cx.storage(file);
-    let uid = storage.uid();
-    let grant = cx.table().check_io(file.file_ref(), stateid, access, uid, cx.now)?;
-    if grant == Grant::Opener {
-        return Ok(());
-    }
+    let check = |now| cx.table().check_io(file.file_ref(), stateid, access, storage.uid(), now);
     let needed = if access == Access::Read { Rights::READ } else { Rights::WRITE };
-    match storage.require(&file.id, needed).await {
-        // The owner could change the mode anyway, and may have made the file with this one.
-        Err(Status::Access)
-            if grant == Grant::Open && storage.attributes(&file.id).await?.uid == uid =>
-        {
-            Ok(())
+    match cx.patiently(HOLD, check).await? {
+        Grant::Opener => Ok(None),
+        Grant::Open => storage.require_or_own(&file.id, needed).await.map(|()| None),
+        // §10.4.1: without an open, I/O counts as one.
+        Grant::Special => {
+            storage.require(&file.id, needed).await?;
+            cx.intrude(file, Intruder::anonymous(cx.actor(), access)).await
         }
-        checked => checked,
     }
 }
 
 /// RFC 7530 §16.23.
 pub(super) async fn read(cx: &mut Compound<'_>, args: &ReadArgs) -> Result<(), Status> {
     let file = cx.current_file()?;
-    authorize(cx, &file, args.stateid, Access::Read).await?;
+    let _intrusion = authorize(cx, &file, args.stateid, Access::Read).await?;
     let count = (args.count as usize).min(MAX_IO_BYTES).min(cx.room_bytes());
     let mut data = cx.reply.payload_buffer(count, cx.buffers());
     let space = data.as_mut();
@@ -60,7 +58,7 @@ pub(super) async fn read(cx: &mut Compound<'_>, args: &ReadArgs) -> Result<(), S
 pub(super) async fn write(cx: &Compound<'_>, args: &WriteArgs<'_>) -> Result<WriteOk, Status> {
     let file = cx.current_file()?;
     file.export.check_writable()?;
-    authorize(cx, &file, args.stateid, Access::Write).await?;
+    let _intrusion = authorize(cx, &file, args.stateid, Access::Write).await?;
     // Taken first, so that a loss of this data changes it afterwards.
     let verifier = file.export.write_verifier();
     if args.data.is_empty() {

@@ -1,9 +1,12 @@
 //! LOCK, LOCKT and LOCKU. Locks are advisory.
 
 use super::context::Compound;
+use super::delegations::HOLD;
 use super::sequence::{in_sequence, request};
 use crate::proto::{LockArgs, LockTestArgs, Locker, NewLocker, StateId, Status, UnlockArgs};
-use crate::state::{LockError, LockRequest, OwnerKind, Range, Turn};
+use crate::state::{
+    Access, Actor, Intruder, LockError, LockRequest, OwnerClaim, OwnerKind, Range, Turn,
+};
 
 /// RFC 7530 §16.10.
 pub(super) async fn lock(cx: &mut Compound<'_>, args: &LockArgs<'_>) -> Result<(), Status> {
@@ -16,8 +19,9 @@ pub(super) async fn lock(cx: &mut Compound<'_>, args: &LockArgs<'_>) -> Result<(
         table.claim_holding(locker.stateid, OwnerKind::Lock, cx.now).await?;
     in_sequence(cx, &mut claim, request(cx, locker.seqid), async |cx, claim| {
         lock_state.check(file.file_ref(), locker.stateid)?;
-        let locked = table.lock(claim, &lock_state, wanted(args)?, cx.now);
-        put_outcome(cx, locked)
+        let wanted = wanted(cx, claim, args)?;
+        let locked = cx.patiently(HOLD, |now| table.lock(claim, &lock_state, wanted, now)).await;
+        put_outcome(cx, args, locked)
     })
     .await
 }
@@ -48,26 +52,39 @@ async fn first_lock(
         }
         in_sequence(cx, &mut claim, request, async |cx, claim| {
             open.check(file.file_ref(), locker.open_stateid)?;
-            let locked = table.first_lock(cx.actor(), claim, &open, wanted(args)?);
-            put_outcome(cx, locked)
+            let wanted = wanted(cx, claim, args)?;
+            let attempt = |now| table.first_lock(Actor { now, ..cx.actor() }, claim, &open, wanted);
+            let locked = cx.patiently(HOLD, attempt).await;
+            put_outcome(cx, args, locked)
         })
         .await
     })
     .await
 }
 
-fn wanted(args: &LockArgs<'_>) -> Result<LockRequest, Status> {
-    let range = Range::new(args.offset, args.length)?;
-    // No state outlives the server, so there is no grace period to reclaim it in.
+fn wanted(
+    cx: &Compound<'_>,
+    claim: &OwnerClaim,
+    args: &LockArgs<'_>,
+) -> Result<LockRequest, Status> {
+    let (range, volume) = (Range::new(args.offset, args.length)?, &cx.current()?.export.volume);
     if args.reclaim {
-        Err(Status::NoGrace)
+        volume.check_reclaim(claim, false, cx.now)
     } else {
-        Ok(LockRequest { range, mode: args.lock_type.into() })
-    }
+        volume.check_grace_is_over()
+    }?;
+    Ok(LockRequest { range, mode: args.lock_type.into() })
 }
 
-fn put_outcome(cx: &mut Compound<'_>, locked: Result<StateId, LockError>) -> Result<(), Status> {
-    locked.map(|stateid| cx.put(&stateid)).map_err(|error| refuse(cx, error))
+fn put_outcome(
+    cx: &mut Compound<'_>,
+    args: &LockArgs<'_>,
+    locked: Result<StateId, LockError>,
+) -> Result<(), Status> {
+    locked.map(|stateid| cx.put(&stateid)).map_err(|error| match error {
+        LockError::Denied(_) if args.reclaim => Status::ReclaimConflict,
+        error => refuse(cx, error),
+    })
 }
 
 fn refuse(cx: &mut Compound<'_>, error: LockError) -> Status {
@@ -87,9 +104,10 @@ pub(super) async fn test(cx: &mut Compound<'_>, args: &LockTestArgs<'_>) -> Resu
     cx.storage(&file).attributes(&file.id).await?;
     let request =
         LockRequest { range: Range::new(args.offset, args.length)?, mode: args.lock_type.into() };
-    cx.table()
-        .test_lock(file.file_ref(), args.owner, request, cx.now)
-        .map_err(|error| refuse(cx, error))
+    // §10.4.2: the holder of a write delegation may have locks that the server does not know.
+    let _intrusion = cx.intrude(&file, Intruder::anonymous(cx.actor(), Access::Read)).await?;
+    let test = |now| cx.table().test_lock(file.file_ref(), args.owner, request, now);
+    cx.patiently(HOLD, test).await.map_err(|error| refuse(cx, error))
 }
 
 /// RFC 7530 §16.12.

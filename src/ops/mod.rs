@@ -7,6 +7,7 @@ mod attributes;
 mod clients;
 mod compound;
 mod context;
+mod delegations;
 mod handles;
 mod io;
 mod lock;
@@ -20,8 +21,10 @@ mod storage;
 
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
 
+use crate::callback::Post;
 use crate::namespace::Namespace;
 use crate::runtime::Core;
 use crate::state::{ReplyCache, ReplyLog, Table};
@@ -34,8 +37,24 @@ pub(crate) const MAX_MESSAGE_BYTES: usize = MAX_IO_BYTES + (64 << 10);
 /// What all cores share.
 pub(crate) struct Shared {
     pub namespace: Namespace,
-    pub table: Table,
+    pub table: Arc<Table>,
     pub replies: ReplyCache,
+    pub post: Arc<Post>,
+    pub registrar: Bell,
+}
+
+/// Wakes the thread that writes recovery records, if there is one.
+#[derive(Default)]
+pub(crate) struct Bell(OnceLock<Thread>);
+
+impl Bell {
+    pub fn attach(&self, thread: Thread) {
+        self.0.get_or_init(|| thread);
+    }
+
+    fn ring(&self) {
+        self.0.get().inspect(|thread| thread.unpark());
+    }
 }
 
 /// The program as one core runs it.

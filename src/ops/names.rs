@@ -10,6 +10,7 @@ use crate::proto::{
     Status,
 };
 use crate::runtime::Pace;
+use crate::state::Intruder;
 
 /// The current directory, if `name` in it may be changed.
 fn dir_to_change<'c>(cx: &Compound<'c>, name: &[u8]) -> Result<Node<'c>, Status> {
@@ -71,6 +72,7 @@ pub(super) async fn link(cx: &Compound<'_>, name: &[u8]) -> Result<ChangeInfo, S
     if object.kind == Kind::Directory {
         return Err(Status::IsDir);
     }
+    let _intrusion = cx.intrude(&object, Intruder::OF_NAMES).await?;
     let storage = cx.storage(&dir);
     let linked =
         storage.call(Pace::Brief, |backend, cx| backend.link(cx, &object.id, &dir.id, name));
@@ -85,6 +87,7 @@ pub(super) async fn link(cx: &Compound<'_>, name: &[u8]) -> Result<ChangeInfo, S
 /// RFC 7530 §16.26.
 pub(super) async fn remove(cx: &Compound<'_>, name: &[u8]) -> Result<ChangeInfo, Status> {
     let dir = dir_to_change(cx, name)?;
+    let _intrusion = cx.intrude_on_name(&dir, name).await?;
     let storage = cx.storage(&dir);
     let removed = storage.call(Pace::Brief, |backend, cx| backend.remove(cx, &dir.id, name));
     let change = removed.await.map_err(perm_as_access)?;
@@ -98,6 +101,8 @@ pub(super) async fn rename(cx: &Compound<'_>, args: &RenameArgs<'_>) -> Result<R
     let to = dir_to_change(cx, args.to)?;
     check_name(&from, args.from)?;
     check_same_export(&from, &to)?;
+    let _source = cx.intrude_on_name(&from, args.from).await?;
+    let _target = cx.intrude_on_name(&to, args.to).await?;
     let storage = cx.storage(&to);
     let renamed = storage
         .call(Pace::Brief, |backend, cx| backend.rename(cx, &from.id, args.from, &to.id, args.to));

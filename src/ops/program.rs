@@ -1,21 +1,19 @@
 //! From an RPC call to a procedure, by way of the duplicate-request cache.
 
-use std::net::IpAddr;
-
 use super::Nfs;
 use super::compound::MAX_OPERATIONS;
 use super::context::Compound;
 use crate::proto::{CompoundHeader, Op, OpCode, PROC_COMPOUND, PROC_NULL, PROGRAM, VERSION};
 use crate::rpc::{Call, CallError, Credential, Refusal, Reply, VersionRange};
 use crate::state::{CacheLane, CachedReply, KeptReply, Millis};
-use crate::transport::Outgoing;
+use crate::transport::{Outgoing, Peer};
 use crate::xdr::{Decoder, Malformed, padding};
 
 impl Nfs {
     /// Writes the reply to `request` into the empty `reply`. Fails if it is no call at all.
     pub async fn answer(
         &self,
-        peer: IpAddr,
+        peer: Peer,
         now: Millis,
         request: &[u8],
         reply: &mut Outgoing,
@@ -35,7 +33,7 @@ impl Nfs {
 
     async fn run(
         &self,
-        peer: IpAddr,
+        peer: Peer,
         now: Millis,
         call: &Call,
         mut input: Decoder<'_>,
@@ -58,7 +56,8 @@ impl Nfs {
                 Credential::Sys(ids) => u64::from(ids.uid) << 32 | u64::from(ids.gid),
             };
             let cache = &self.shared.replies;
-            let claim = cache.claim(cache.key(peer, call.xid, caller, arguments), now).await;
+            let claim =
+                cache.claim(cache.key(peer.address.ip(), call.xid, caller, arguments), now).await;
             match claim.reply() {
                 CachedReply::None => first_run = Some((claim, lane)),
                 CachedReply::Lost => return Err(Refusal::SystemError),
@@ -68,7 +67,7 @@ impl Nfs {
                 }
             }
         }
-        Compound::new(self, &call.credential, now, reply).run(header, input).await;
+        Compound::new(self, peer, &call.credential, now, reply).run(header, input).await;
         if let Some((claim, lane)) = first_run {
             let copy =
                 || KeptReply { bytes: reply.to_vec(), payloads: reply.payload_places().collect() };
@@ -100,6 +99,7 @@ fn cache_lane(header: CompoundHeader<'_>, mut input: Decoder<'_>) -> Option<Cach
         .filter_map(|op| match op {
             Op::Write(_) => Some(CacheLane::Writes),
             Op::Create(_)
+            | Op::DelegReturn(_)
             | Op::Link(_)
             | Op::Remove(_)
             | Op::Rename(_)

@@ -7,7 +7,7 @@ use crate::backend::{self, Changes, Timestamp};
 use crate::namespace::Rules;
 use crate::proto::{Attr, AttrValues, Bitmap, Fattr, SetAttrArgs, SetTime, Status, Time};
 use crate::runtime::Pace;
-use crate::state::Access;
+use crate::state::{Access, Intruder};
 
 const SETTABLE: Bitmap =
     Bitmap::of(&[Attr::Size, Attr::Mode, Attr::Owner, Attr::OwnerGroup]).union(WRITE_ONLY);
@@ -81,13 +81,15 @@ async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> 
     let NewAttributes { mask, size, mut changes } = NewAttributes::parse(args.attributes)?;
     node.export.check_writable()?;
     let storage = cx.storage(&node);
+    let _intrusion = match size {
+        Some(_) => authorize(cx, &cx.current_file()?, args.stateid, Access::Write).await?,
+        None if cx.table().check_stateid(node.file_ref(), args.stateid, cx.now)? => None,
+        None => cx.intrude(&node, Intruder::anonymous(cx.actor(), Access::Write)).await?,
+    };
     if let Some(size) = size {
-        authorize(cx, &cx.current_file()?, args.stateid, Access::Write).await?;
         storage.set_size(&node.id, size).await?;
         // That has set the time too, with the open's right and not the mode's.
         changes.modified.take_if(|time| *time == backend::SetTime::Now);
-    } else {
-        cx.table().check_stateid(node.file_ref(), args.stateid, cx.now)?;
     }
     let mut outcome = Ok(());
     if changes != Changes::default() {

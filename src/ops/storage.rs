@@ -69,6 +69,15 @@ impl<'c> Storage<'c> {
         if allowed { Ok(()) } else { Err(Status::Access) }
     }
 
+    /// The same for a file that the client has open. Its owner could change the mode anyway, and may
+    /// have made the file with this one.
+    pub async fn require_or_own(self, file: &ObjectId, needed: Rights) -> Result<(), Status> {
+        match self.require(file, needed).await {
+            Err(Status::Access) if self.attributes(file).await?.uid == self.uid() => Ok(()),
+            checked => checked,
+        }
+    }
+
     pub async fn set_size(self, file: &ObjectId, size: u64) -> Result<(), Status> {
         if size > self.export.properties.max_file_bytes {
             return Err(Status::FBig);

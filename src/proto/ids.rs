@@ -1,5 +1,7 @@
 //! The names that clients and servers give to files, clients and state.
 
+use std::net::{IpAddr, SocketAddr};
+
 use crate::xdr::{Bounded, Decoder, Encoder, Malformed, Xdr, xdr_struct};
 
 pub(crate) const MAX_HANDLE_BYTES: usize = 128;
@@ -39,6 +41,18 @@ xdr_struct! {
     struct NetAddress<'a> {
         netid: Label<'a>,
         address: Label<'a>,
+    }
+}
+
+impl NetAddress<'_> {
+    /// The TCP address that it names: the host's, then the port's two bytes (RFC 5665 §5.2.3).
+    pub fn to_tcp(self) -> Option<SocketAddr> {
+        let mut parts = str::from_utf8(self.address.0).ok()?.rsplitn(3, '.');
+        let (low, high) = (parts.next()?.parse().ok()?, parts.next()?.parse().ok()?);
+        let (ip, port): (IpAddr, _) =
+            (parts.next()?.parse().ok()?, u16::from_be_bytes([high, low]));
+        let netid: &[u8] = if ip.is_ipv4() { b"tcp" } else { b"tcp6" };
+        (self.netid.0 == netid && port != 0).then_some(SocketAddr::new(ip, port))
     }
 }
 

@@ -3,6 +3,7 @@
 mod args;
 mod attributes;
 mod bitmap;
+mod callback;
 mod ids;
 mod op;
 mod results;
@@ -11,6 +12,7 @@ mod status;
 pub(crate) use args::*;
 pub(crate) use attributes::*;
 pub(crate) use bitmap::{Attr, Bitmap};
+pub(crate) use callback::*;
 pub(crate) use ids::*;
 pub(crate) use op::{CompoundHeader, CompoundReplyHeader, Op, OpCode};
 pub(crate) use results::*;

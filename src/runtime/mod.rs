@@ -13,7 +13,6 @@ mod executor;
 mod helpers;
 mod io;
 mod mailbox;
-#[cfg(feature = "rdma")]
 mod polling;
 mod provided;
 mod ring;
@@ -27,5 +26,5 @@ pub(crate) use executor::Core;
 pub(crate) use helpers::Pace;
 pub(crate) use io::Gather;
 #[cfg(feature = "rdma")]
-pub(crate) use polling::Readable;
-pub(crate) use signal::Signal;
+pub(crate) use polling::Readiness;
+pub(crate) use signal::{Signal, unless};

@@ -2,19 +2,17 @@
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
-use std::time::Instant;
+use std::task::{Context, Poll};
 
 use io_uring::{opcode, types::Fd};
 
 use super::Core;
-use super::executor::SPIN;
 use super::ring::Operation;
 
-/// Ready once a descriptor is readable, or has failed. It may be dropped early.
-pub(crate) struct Readable<'c>(Operation<'c>);
+/// Ready once a descriptor is ready, or has failed. It may be dropped early.
+pub(crate) struct Readiness<'c>(Operation<'c>);
 
-impl Future for Readable<'_> {
+impl Future for Readiness<'_> {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
@@ -22,7 +20,7 @@ impl Future for Readable<'_> {
     }
 }
 
-impl Drop for Readable<'_> {
+impl Drop for Readiness<'_> {
     fn drop(&mut self) {
         // SAFETY: a poll points to no memory.
         unsafe { self.0.abandon() };
@@ -30,19 +28,30 @@ impl Drop for Readable<'_> {
 }
 
 impl Core {
-    pub fn readable<'c>(&'c self, fd: BorrowedFd<'c>) -> Readable<'c> {
-        let entry = opcode::PollAdd::new(Fd(fd.as_raw_fd()), libc::POLLIN as u32);
-        // SAFETY: a poll points to no memory.
-        Readable(unsafe { self.ring.start(entry.build()) })
+    pub fn readable(&self, fd: BorrowedFd<'_>) -> Readiness<'_> {
+        self.ready_for(fd, libc::POLLIN)
     }
 
+    pub fn writable(&self, fd: BorrowedFd<'_>) -> Readiness<'_> {
+        self.ready_for(fd, libc::POLLOUT)
+    }
+
+    fn ready_for(&self, fd: BorrowedFd<'_>, events: i16) -> Readiness<'_> {
+        let entry = opcode::PollAdd::new(Fd(fd.as_raw_fd()), events as u32);
+        // SAFETY: a poll points to no memory.
+        Readiness(unsafe { self.ring.start(entry.build()) })
+    }
+}
+
+#[cfg(feature = "rdma")]
+impl Core {
     /// Wakes a task after the core has seen to its ring, so that polling starves nothing.
-    pub fn wake_next_turn(&self, waker: &Waker) {
+    pub fn wake_next_turn(&self, waker: &std::task::Waker) {
         self.next_turn.borrow_mut().push(waker.clone());
     }
 
     /// Whether a task that last found work at `busy_at` should go on polling.
-    pub fn may_spin(&self, busy_at: Instant) -> bool {
-        self.helpers.are_idle() && busy_at.elapsed() < SPIN
+    pub fn may_spin(&self, busy_at: std::time::Instant) -> bool {
+        self.helpers.are_idle() && busy_at.elapsed() < super::executor::SPIN
     }
 }

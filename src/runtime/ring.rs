@@ -34,7 +34,6 @@ enum Progress {
     Waiting(Option<Waker>),
     Done(Completion),
     /// Nobody wants the completion, but the key stays taken until it comes.
-    #[cfg_attr(not(feature = "rdma"), expect(dead_code))]
     Abandoned,
 }
 
@@ -190,7 +189,6 @@ pub(super) struct Operation<'r> {
     key: Option<usize>,
 }
 
-#[cfg(feature = "rdma")]
 impl Operation<'_> {
     /// Cancels it without waiting.
     ///

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
+use std::pin::pin;
 use std::task::{Poll, Waker};
 
 #[derive(Default)]
@@ -25,4 +26,18 @@ impl Signal {
             waker.wake();
         }
     }
+}
+
+/// The outcome of `work`, or `None` if `interruption` comes first. The other one is dropped, so
+/// neither may lend memory.
+pub(crate) async fn unless<T>(
+    interruption: impl Future<Output = ()>,
+    work: impl Future<Output = T>,
+) -> Option<T> {
+    let (mut interruption, mut work) = (pin!(interruption), pin!(work));
+    poll_fn(|cx| match interruption.as_mut().poll(cx) {
+        Poll::Ready(()) => Poll::Ready(None),
+        Poll::Pending => work.as_mut().poll(cx).map(Some),
+    })
+    .await
 }

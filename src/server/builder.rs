@@ -5,17 +5,22 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::export::Origin;
+use super::housekeeping::Housekeeping;
+use super::records::{self, RecordFile, RecordStore};
+use super::service::now;
 use super::state_dir::{self, StateDir};
 use super::{Error, Export, Server, cores, random};
+use crate::callback::Post;
 use crate::namespace::{self, Namespace};
-use crate::ops::Shared;
-use crate::state::{ReplyCache, Settings, Table};
+use crate::ops::{Bell, Shared};
+use crate::state::{ReplyCache, Settings, Table, Volume};
 use crate::transport::{rdma, tcp};
 
 const DEFAULT_ADDRESS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 2049);
 const DEFAULT_LEASE_SECONDS: u32 = 90;
 const MAX_LEASE_SECONDS: u32 = 3600;
 const MAX_CLIENTS: usize = 65_536;
+const MAX_DELEGATIONS: usize = 65_536;
 const MAX_STATE_BYTES: usize = 2 << 30;
 
 /// The settings of a [`Server`].
@@ -27,6 +32,7 @@ pub struct Builder {
     cores: Vec<usize>,
     state_dir: Option<PathBuf>,
     lease_seconds: u32,
+    call_back_anywhere: bool,
 }
 
 impl Builder {
@@ -38,6 +44,7 @@ impl Builder {
             cores: Vec::new(),
             state_dir: None,
             lease_seconds: DEFAULT_LEASE_SECONDS,
+            call_back_anywhere: false,
         }
     }
 
@@ -60,7 +67,7 @@ impl Builder {
     }
 
     /// Where the server keeps what must outlive it; made if it is missing. Without one, the
-    /// filehandles that clients hold go stale at a restart.
+    /// filehandles, opens and locks that clients hold are lost at a restart.
     pub fn state_dir(mut self, path: impl Into<PathBuf>) -> Self {
         self.state_dir = Some(path.into());
         self
@@ -69,6 +76,13 @@ impl Builder {
     /// How long a silent client's opens and locks hold against others: 1 to 3600, by default 90.
     pub fn lease_seconds(mut self, seconds: u32) -> Self {
         self.lease_seconds = seconds;
+        self
+    }
+
+    /// Whether callbacks go to any address that a client names. By default they go only to the one
+    /// that it connects from, and a client that names another gets no delegations.
+    pub fn call_back_anywhere(mut self, anywhere: bool) -> Self {
+        self.call_back_anywhere = anywhere;
         self
     }
 
@@ -95,36 +109,64 @@ impl Builder {
         };
         let state_dir =
             self.state_dir.as_ref().map(|path| StateDir::open(path, exported)).transpose()?;
-        let identity = match &state_dir {
-            Some(dir) if !matches!(self.root.origin, Origin::Memory) => {
-                dir.export_identity(exported, &self.root.backend.root())?
+        // Whatever is damaged is refused before anything is written.
+        let found =
+            state_dir.as_ref().map(|dir| records::inspect(&dir.records_path())).transpose()?;
+        let lease_millis = u64::from(self.lease_seconds) * 1000;
+        let (identity, volume, recovery) = match state_dir.as_ref().zip(found) {
+            Some((dir, found)) if !matches!(self.root.origin, Origin::Memory) => {
+                let identity = dir.export_identity(exported, &self.root.backend.root())?;
+                let store: Box<dyn RecordStore> = Box::new(RecordFile::open(dir.records_path())?);
+                let own = found.into_iter().filter(|(export, _)| *export == identity.id);
+                let (volume, registrar) = Volume::recovering(
+                    own.map(|(_, record)| record).collect(),
+                    lease_millis,
+                    now(),
+                );
+                (identity, volume, Some((registrar, store)))
             }
-            _ => state_dir::new_identity()?,
+            _ => (state_dir::new_identity()?, Arc::default(), None),
         };
+        if let Some(millis) = volume.grace_millis_left(now()) {
+            tracing::info!(
+                "for {} seconds, only clients that reclaim their opens and locks get any",
+                millis.div_ceil(1000)
+            );
+        }
         let table = Table::new(Settings {
             issuer: state_dir
                 .as_ref()
                 .map_or_else(|| state_dir::issuer_after(None), StateDir::next_issuer)?,
             secret: random()?,
-            lease_millis: u64::from(self.lease_seconds) * 1000,
+            lease_millis,
             shards: cpus.len(),
             max_clients: MAX_CLIENTS,
             max_bytes: MAX_STATE_BYTES,
+            max_delegations: MAX_DELEGATIONS,
+            call_back_anywhere: self.call_back_anywhere,
         });
         let Export { backend, rules, .. } = self.root;
         let export =
-            namespace::Export::new(identity, rules, backend, u64::from_be_bytes(random()?));
+            namespace::Export::new(identity, rules, backend, volume, u64::from_be_bytes(random()?));
         let replies = ReplyCache::new(u64::from_be_bytes(random()?));
-        let shared = Arc::new(Shared { namespace: Namespace { export }, table, replies });
+        let (namespace, post) = (Namespace { export }, Post::new(cpus.len()));
+        let shared = Arc::new(Shared {
+            namespace,
+            table: table.into(),
+            replies,
+            post,
+            registrar: Bell::default(),
+        });
         let mut server = Server {
             addresses,
             endpoints: tcp::Endpoints::new(listeners, cpus.len()),
             rdma_endpoints,
-            sweeping: None,
-            threads: Vec::new(),
+            post: shared.post.clone(),
+            cores: Vec::new(),
+            _housekeeping: Housekeeping::start(&shared, recovery)?,
             _state_dir: state_dir,
         };
-        server.start_threads(&cpus, &shared)?;
+        server.start_cores(&cpus, &shared)?;
         Ok(server)
     }
 }

@@ -1,20 +1,18 @@
-//! The server's threads: one pinned to each core, and one that sweeps the state table.
+//! The server's cores: a thread pinned to each.
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread;
-use std::time::Duration;
+use std::sync::mpsc;
+use std::thread::{self, JoinHandle};
 
 use core_affinity::CoreId;
 
 use super::service::{NfsService, now};
 use super::{Error, Server};
+use crate::callback;
 use crate::ops::{Nfs, Shared};
 use crate::runtime::Core;
 use crate::transport::{rdma, tcp};
-
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The processors to use, each once.
 pub(super) fn choose(wanted: &[usize]) -> Result<Vec<usize>, Error> {
@@ -35,7 +33,7 @@ pub(super) fn choose(wanted: &[usize]) -> Result<Vec<usize>, Error> {
 
 impl Server {
     /// After an error, dropping the server ends the threads that did start.
-    pub(super) fn start_threads(
+    pub(super) fn start_cores(
         &mut self,
         cpus: &[usize],
         shared: &Arc<Shared>,
@@ -45,7 +43,7 @@ impl Server {
             let (cpus, shared, endpoints) = (cpus.to_vec(), shared.clone(), self.endpoints.clone());
             let rdma_endpoints = self.rdma_endpoints.clone();
             let (report, started) = mpsc::channel();
-            self.spawn(format!("nfs-core-{cpu}"), move || {
+            self.cores.push(spawn(format!("nfs-core-{cpu}"), move || {
                 if !core_affinity::set_for_current(CoreId { id: cpu }) {
                     tracing::warn!("cannot pin a thread to core {cpu}; it runs unpinned");
                 }
@@ -53,6 +51,13 @@ impl Server {
                     Err(source) => drop(report.send(Error::Ring { source })),
                     Ok(core) => {
                         drop(report);
+                        callback::serve(
+                            &core,
+                            index,
+                            shared.post.clone(),
+                            shared.table.clone(),
+                            now,
+                        );
                         let service =
                             Rc::new(NfsService::new(Nfs::new(shared, core.clone(), index)));
                         if let Some(endpoints) = rdma_endpoints {
@@ -62,24 +67,19 @@ impl Server {
                         core.run();
                     }
                 }
-            })?;
+            })?);
             if let Ok(error) = started.recv() {
                 return Err(error);
             }
         }
-        let (shared, (sweeping, stopped)) = (shared.clone(), mpsc::channel());
-        self.sweeping = Some(sweeping);
-        self.spawn("nfs-sweeper".into(), move || {
-            while stopped.recv_timeout(SWEEP_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                shared.table.sweep(now());
-            }
-        })
-    }
-
-    fn spawn(&mut self, name: String, body: impl FnOnce() + Send + 'static) -> Result<(), Error> {
-        let thread = thread::Builder::new().name(name).spawn(body);
-        self.threads
-            .push(thread.map_err(|source| Error::System { action: "start a thread", source })?);
         Ok(())
     }
+}
+
+pub(super) fn spawn(
+    name: String,
+    body: impl FnOnce() + Send + 'static,
+) -> Result<JoinHandle<()>, Error> {
+    let thread = thread::Builder::new().name(name).spawn(body);
+    thread.map_err(|source| Error::System { action: "start a thread", source })
 }

@@ -27,9 +27,16 @@ pub struct Export {
 }
 
 impl Export {
-    /// Exports `backend`: writable, to loopback alone, with root squashed and all changes synced.
+    /// Exports `backend`: writable, to loopback alone, with root squashed, all changes synced and
+    /// delegations on.
     pub fn new(backend: impl Backend) -> Self {
-        let rules = Rules { clients: Vec::new(), read_only: false, root_squash: true, sync: true };
+        let rules = Rules {
+            clients: Vec::new(),
+            read_only: false,
+            root_squash: true,
+            sync: true,
+            delegations: true,
+        };
         Self { backend: Arc::new(backend), origin: Origin::Embedder, rules }
     }
 
@@ -64,6 +71,12 @@ impl Export {
     /// Whether user and group 0 act as 65534.
     pub fn root_squash(mut self, root_squash: bool) -> Self {
         self.rules.root_squash = root_squash;
+        self
+    }
+
+    /// Whether clients may cache files as their own, where the back end can watch them.
+    pub fn delegations(mut self, delegations: bool) -> Self {
+        self.rules.delegations = delegations;
         self
     }
 

@@ -4,6 +4,8 @@ mod builder;
 mod cores;
 mod error;
 mod export;
+mod housekeeping;
+mod records;
 mod service;
 mod state_dir;
 #[cfg(test)]
@@ -11,14 +13,15 @@ mod tests;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::mpsc::Sender;
 use std::thread::JoinHandle;
 
 pub use builder::Builder;
 pub use error::Error;
 pub use export::Export;
 
+use self::housekeeping::Housekeeping;
 use self::state_dir::StateDir;
+use crate::callback::Post;
 use crate::transport::{rdma, tcp};
 
 /// A running server. It stops when it is dropped, after the requests that it has started.
@@ -37,9 +40,10 @@ pub struct Server {
     addresses: Vec<SocketAddr>,
     endpoints: Arc<tcp::Endpoints>,
     rdma_endpoints: Option<Arc<rdma::Endpoints>>,
-    /// The sweeper runs until this is dropped.
-    sweeping: Option<Sender<()>>,
-    threads: Vec<JoinHandle<()>>,
+    post: Arc<Post>,
+    cores: Vec<JoinHandle<()>>,
+    /// Dropped when the cores have ended.
+    _housekeeping: Housekeeping,
     /// Locked until the threads have ended.
     _state_dir: Option<StateDir>,
 }
@@ -65,8 +69,8 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.endpoints.stop();
         self.rdma_endpoints.iter().for_each(|endpoints| endpoints.stop());
-        self.sweeping = None;
-        for thread in self.threads.drain(..) {
+        self.post.stop();
+        for thread in self.cores.drain(..) {
             // A thread that panicked has said so already.
             let _ = thread.join();
         }

@@ -7,7 +7,7 @@ use rustix::time::{ClockId, clock_gettime};
 
 use crate::ops::{MAX_MESSAGE_BYTES, Nfs};
 use crate::state::Millis;
-use crate::transport::{Hangup, Outgoing, Service};
+use crate::transport::{Hangup, Outgoing, Peer, Service};
 
 /// The least time between a core's log lines about refused clients.
 const REFUSAL_LOG_MILLIS: u64 = 1000;
@@ -41,12 +41,7 @@ impl Service for NfsService {
         admitted
     }
 
-    async fn call(
-        &self,
-        peer: SocketAddr,
-        request: &[u8],
-        reply: &mut Outgoing,
-    ) -> Result<(), Hangup> {
-        self.nfs.answer(peer.ip(), now(), request, reply).await.map_err(|_| Hangup)
+    async fn call(&self, peer: Peer, request: &[u8], reply: &mut Outgoing) -> Result<(), Hangup> {
+        self.nfs.answer(peer, now(), request, reply).await.map_err(|_| Hangup)
     }
 }

@@ -1,9 +1,10 @@
-//! What outlives the server. Each file is JSON with a `format` number, and is replaced whole.
+//! What outlives the server. Each JSON file has a `format` number, and is replaced whole.
 //!
 //! | File | Holds |
 //! |---|---|
 //! | `lock` | Nothing; the running server has it locked |
 //! | `server.json` | The issuer of the last boot |
+//! | `recovery.redb` | The clients that may reclaim ([`super::records`]) |
 //! | `export-HASH.json` | One export's id and handle key. `HASH` is of its path and its root's id |
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
@@ -92,6 +93,10 @@ impl StateDir {
         }
     }
 
+    pub fn records_path(&self) -> PathBuf {
+        self.path.join("recovery.redb")
+    }
+
     /// This boot's issuer, which is on disk when it is returned.
     pub fn next_issuer(&self) -> Result<Issuer, Error> {
         let path = self.path.join("server.json");
@@ -156,11 +161,11 @@ fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error> {
     }
 }
 
-fn create_private(path: &Path) -> io::Result<File> {
+pub(super) fn create_private(path: &Path) -> io::Result<File> {
     OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path)
 }
 
-fn sync_dir(path: &Path) -> io::Result<()> {
+pub(super) fn sync_dir(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }
 

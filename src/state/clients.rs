@@ -9,14 +9,14 @@ use rpds::RedBlackTreeSetSync;
 use siphasher::sip::SipHasher24;
 
 use super::budget::{Account, USER_BYTES};
+use super::callback::Callback;
 use super::lease::Lease;
 use super::owner::Owners;
 use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use super::sync::atomic::{AtomicBool, AtomicUsize};
+use super::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use super::sync::{Rcu, Vacancy};
 use super::{Actor, Millis, Table};
-use crate::proto::{ClientId, ClientTicket, NetAddress, SetClientIdArgs, Status, Verifier};
-use crate::xdr::Bounded;
+use crate::proto::{ClientId, ClientTicket, SetClientIdArgs, Status, Verifier};
 
 /// Whom a request's credential names, before any squashing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,16 +28,29 @@ pub(crate) enum Principal {
 /// One incarnation of a client.
 pub(super) struct Client {
     pub id: ClientId,
-    name: Arc<[u8]>,
+    pub name: Arc<[u8]>,
     verifier: Verifier,
-    principal: Principal,
+    pub principal: Principal,
     confirmed: AtomicBool,
     pub lease: Lease,
     /// Retired when the client is freed.
     pub owners: Rcu<Owners>,
     /// The other principals that have opened a file.
     users: Rcu<RedBlackTreeSetSync<Principal>>,
+    /// Its opens and delegations.
     pub open_count: AtomicUsize,
+    pub delegation_count: AtomicUsize,
+    /// Set by each open, for the recovery records to see that it is not idle.
+    pub was_active: AtomicBool,
+    /// The exports that have it on record.
+    pub memberships: AtomicUsize,
+    pub callback: Rcu<Option<Arc<Callback>>>,
+    /// Its last RENEW up to the one that told it of a broken callback path.
+    pub last_warning_chance: AtomicU64,
+    /// The incarnation before it, if that has left delegations. 0 is no clientid.
+    predecessor: AtomicU64,
+    /// Once it has ended: until when its delegations are kept for the next incarnation.
+    pub bequeathed_until: AtomicU64,
     pub account: Account,
 }
 
@@ -50,22 +63,25 @@ impl Client {
         self.open_count.load(Relaxed) > 0
     }
 
+    pub fn callback(&self) -> Option<Arc<Callback>> {
+        self.callback.read(Clone::clone)?
+    }
+
+    pub fn predecessor(&self) -> Option<ClientId> {
+        Some(ClientId(self.predecessor.load(Acquire))).filter(|id| id.0 != 0)
+    }
+
+    pub fn is_heir_of(&self, other: &Self) -> bool {
+        self.predecessor() == Some(other.id)
+    }
+
+    pub fn has_bequest(&self, now: Millis) -> bool {
+        self.bequeathed_until.load(Acquire) >= now.0.max(1)
+    }
+
     fn knows(&self, principal: Principal) -> bool {
         principal == self.principal
             || self.users.read(|users| users.contains(&principal)) == Some(true)
-    }
-}
-
-/// Where a client takes callbacks.
-#[derive(Debug)]
-pub(crate) struct Callback {
-    netid: Box<[u8]>,
-    address: Box<[u8]>,
-}
-
-impl Callback {
-    pub fn address(&self) -> NetAddress<'_> {
-        NetAddress { netid: Bounded(&self.netid), address: Bounded(&self.address) }
     }
 }
 
@@ -114,8 +130,6 @@ impl Table {
             return Err(SetClientIdError::Full);
         }
         let (fresh, confirm) = self.add_client(actor, args);
-        let NetAddress { netid, address } = args.callback_address;
-        let callback = Arc::new(Callback { netid: netid.0.into(), address: address.0.into() });
         let outcome = self.names.update(&fresh.name, |registration| {
             let mut client = &fresh;
             if let Some(held) = &registration.confirmed {
@@ -128,7 +142,9 @@ impl Table {
                     client = &held.client;
                 }
             }
-            let record = Record { client: client.clone(), confirm, callback: callback.clone() };
+            let callback =
+                Callback::new(client.id, args, actor.peer, self.settings.call_back_anywhere);
+            let record = Record { client: client.clone(), confirm, callback: Arc::new(callback) };
             let ticket = record.ticket();
             let is_confirmed =
                 |id| registration.confirmed.as_ref().is_some_and(|held| held.client.id == id);
@@ -160,6 +176,13 @@ impl Table {
                 owners: Rcu::new(Owners::default()),
                 users: Rcu::new(RedBlackTreeSetSync::default()),
                 open_count: AtomicUsize::new(0),
+                delegation_count: AtomicUsize::new(0),
+                was_active: AtomicBool::new(false),
+                memberships: AtomicUsize::new(0),
+                callback: Rcu::new(None),
+                last_warning_chance: AtomicU64::new(0),
+                predecessor: AtomicU64::new(0),
+                bequeathed_until: AtomicU64::new(0),
                 account: Account::new(),
             });
             // After 2^32 ids the numbers come round, and those still in use are passed over.
@@ -207,9 +230,25 @@ impl Table {
                 Err(Status::StaleClientId)
             }
         })?;
+        // Read inside the swap, so that of two confirms at once the later one's callback stays.
+        client.callback.update::<(), ()>(|_| {
+            let current = |registration: &Registration| registration.confirmed.clone();
+            let record = self.names.read(&client.name, current).flatten();
+            Ok((
+                Some(Some(
+                    record.filter(|record| record.client.id == client.id).ok_or(())?.callback,
+                )),
+                (),
+            ))
+        });
         client.confirmed.store(true, Release);
-        if let Some(replaced) = replaced {
-            replaced.client.lease.end(actor.now);
+        if let Some(Record { client: old, .. }) = replaced {
+            // RFC 7530 §10.2.1: its delegations outlast the rest of its state.
+            if old.principal == client.principal && old.delegation_count.load(Relaxed) > 0 {
+                old.bequeathed_until.store(actor.now.0 + self.settings.lease_millis, Release);
+                client.predecessor.store(old.id.0, Release);
+            }
+            old.lease.end(actor.now);
         }
         Ok(())
     }
@@ -252,14 +291,23 @@ impl Table {
         self.with_client(id, |client| client.lease.renew(now))
     }
 
+    pub fn callback_of(&self, id: ClientId) -> Option<Arc<Callback>> {
+        self.with_client(id, |client| Ok(client.callback())).ok()?
+    }
+
     /// RFC 7530 §16.28.5: for the principal that set the client up, or one that opened a file.
     pub fn renew(&self, actor: Actor, id: ClientId) -> Result<(), Status> {
         self.with_client(id, |client| {
-            if client.knows(actor.principal) {
-                client.lease.renew(actor.now)
-            } else {
-                Err(Status::Access)
+            client.knows(actor.principal).then_some(()).ok_or(Status::Access)?;
+            client.lease.renew(actor.now)?;
+            if client.delegation_count.load(Relaxed) == 0 {
+                return Ok(());
             }
+            let broken = client.callback().filter(|callback| callback.is_down());
+            if broken.as_ref().is_none_or(|callback| callback.tell_down()) {
+                client.last_warning_chance.store(actor.now.0, Release);
+            }
+            broken.map_or(Ok(()), |_| Err(Status::CbPathDown))
         })
     }
 

@@ -5,30 +5,21 @@ use std::sync::Arc;
 use rpds::RedBlackTreeMapSync;
 
 use super::budget::LOCK_BYTES;
+use super::clients::Client;
 use super::holding::Kind;
 use super::owner::OwnerId;
 use super::ranges::{Holder, Locks};
 use super::share::ShareCounts;
+use super::sync::Vacancy;
 use super::sync::atomic::Ordering::Relaxed;
-use super::sync::{Index, Vacancy};
-use super::{Holding, Range, Share, Table};
+use super::{Access, Holding, Intruder, OwnerKind, Range, Share, Table};
 
 /// The most locks that are given up in one compare-and-swap. A long change would lose against
 /// every short one on the file, and start over without end.
 pub(super) const STEP_REMOVALS: usize = 32;
 
-/// The files of one export on which something is held.
-#[derive(Default)]
-pub(crate) struct Volume {
-    pub(super) files: Index<FileState>,
-}
-
-/// A file, as the table knows it.
-#[derive(Clone, Copy)]
-pub(crate) struct FileRef<'a> {
-    pub volume: &'a Arc<Volume>,
-    pub object: &'a [u8],
-}
+/// The most opens that are looked at to see whether they are all one client's.
+const MAX_OPENS_SEEN: usize = 16;
 
 /// Each lock belongs to one of the lock states, and each of those to one of the opens.
 #[derive(Clone, Default)]
@@ -37,11 +28,13 @@ pub(super) struct FileState {
     opens: RedBlackTreeMapSync<OwnerId, (Arc<Holding>, Share)>,
     pub lock_states: RedBlackTreeMapSync<Holder, Arc<Holding>>,
     pub locks: Locks,
+    /// Any number of read delegations, or one client's write delegation.
+    delegations: RedBlackTreeMapSync<OwnerId, Arc<Holding>>,
 }
 
 impl Vacancy for FileState {
     fn is_vacant(&self) -> bool {
-        self.opens.is_empty()
+        self.opens.is_empty() && self.delegations.is_empty()
     }
 }
 
@@ -52,6 +45,7 @@ impl FileState {
 
     pub fn contains(&self, holding: &Holding) -> bool {
         let listed = match holding.holder() {
+            None if holding.delegation().is_some() => self.delegations.get(&holding.owner.id),
             None => self.open_of(holding.owner.id),
             Some(holder) => self.lock_states.get(&holder),
         };
@@ -60,6 +54,36 @@ impl FileState {
 
     pub fn opens(&self) -> impl Iterator<Item = &Arc<Holding>> {
         self.opens.values().map(|(open, _)| open)
+    }
+
+    pub fn delegations(&self) -> impl Iterator<Item = &Arc<Holding>> {
+        self.delegations.values()
+    }
+
+    pub fn delegations_against<'a>(
+        &'a self,
+        intruder: Intruder<'a>,
+    ) -> impl Iterator<Item = &'a Arc<Holding>> {
+        // A write delegation has no company but that of its client's last incarnation.
+        let candidates = if intruder.changes() { usize::MAX } else { 2 };
+        self.delegations().take(candidates).filter(move |held| intruder.conflicts_with(held))
+    }
+
+    /// Whether all that is held here goes along with a new delegation to `client`.
+    pub fn can_delegate(&self, client: &Client, access: Access) -> bool {
+        let is_own = |held: &Holding| held.owner.client.id == client.id;
+        let minds = |share: Share| access == Access::Write || share.conflicts_with_readers();
+        let opens_allow = !minds(self.shares.total())
+            || self.opens.size() <= MAX_OPENS_SEEN
+                && self.opens.values().all(|(open, share)| is_own(open) || !minds(*share));
+        let own_owner = client.owner(OwnerKind::Delegation, b"");
+        opens_allow
+            && own_owner.is_none_or(|owner| !self.delegations.contains_key(&owner.id))
+            && self.delegations_against(Intruder::of_client(client, access)).next().is_none()
+    }
+
+    pub fn add_delegation(&mut self, delegation: &Arc<Holding>) {
+        self.delegations.insert_mut(delegation.owner.id, delegation.clone());
     }
 
     /// An open that stands in the way of `share`.
@@ -87,6 +111,10 @@ impl FileState {
     /// Removes a step's worth of `holding` and what depends on it, the holding itself last.
     /// Returns the lock states that went.
     fn take_apart(&mut self, holding: &Holding) -> Vec<Arc<Holding>> {
+        if holding.delegation().is_some() {
+            self.delegations.remove_mut(&holding.owner.id);
+            return Vec::new();
+        }
         let open_owner = holding.owner.id;
         let under_open = |id| Holder { open_owner, lock_owner: OwnerId(id) };
         let holders =
@@ -108,10 +136,12 @@ impl FileState {
 }
 
 impl Table {
-    /// Takes an open or a lock state off its file, if it is still there, with all that depends on
-    /// it. No stateid is freed. Returns the lock states that this call took off.
+    /// Takes a holding off its file, if it is still there, with all that depends on it.
+    /// No stateid is freed. Returns the lock states that this call took off.
     pub(super) fn detach(&self, holding: &Holding) -> Vec<Arc<Holding>> {
         let client = &holding.owner.client;
+        // First, or the request that has waited for this would run into the back end's watch.
+        holding.delegation().inspect(|delegation| delegation.end_watch());
         let mut detached = Vec::new();
         let step = |file: &mut FileState| {
             if !file.contains(holding) {
@@ -129,8 +159,12 @@ impl Table {
                 self.budget.refund(&client.account, locks * LOCK_BYTES);
             }
             if done {
-                if matches!(holding.kind, Kind::Open(_)) {
-                    client.open_count.fetch_sub(1, Relaxed);
+                match holding.kind {
+                    Kind::Open(_) => drop(client.open_count.fetch_sub(1, Relaxed)),
+                    Kind::Delegation(_) => {
+                        self.count_delegation(holding, |count| count.fetch_sub(1, Relaxed))
+                    }
+                    Kind::Lock { .. } => {}
                 }
                 break;
             }

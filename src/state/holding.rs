@@ -6,6 +6,7 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use super::budget::HOLDING_BYTES;
+use super::delegations::Delegation;
 use super::owner::{Owner, claim_listed};
 use super::ranges::Holder;
 use super::share::ShareSet;
@@ -13,9 +14,10 @@ use super::sync::atomic::Ordering::{Acquire, Release};
 use super::sync::atomic::{AtomicU16, AtomicU32};
 use super::sync::{SlotId, Slotted};
 use super::{Access, Actor, FileRef, Millis, OwnerClaim, OwnerKind, Share, Table, Volume};
-use crate::proto::{StateId, Status, next_seqid};
+use crate::proto::{ClientId, StateId, Status, next_seqid};
 
-/// An open, or one lock-owner's locks under an open. Only its owner's claim may change it.
+/// An open, one lock-owner's locks under an open, or a delegation. Only its owner's claim may
+/// change it.
 pub(crate) struct Holding {
     id: SlotId,
     seqid: AtomicU32,
@@ -28,7 +30,11 @@ pub(crate) struct Holding {
 pub(super) enum Kind {
     Open(OpenModes),
     Lock { open: Arc<Holding> },
+    Delegation(Box<Delegation>),
 }
+
+/// No caller acts with this id.
+const NOBODY: u32 = u32::MAX;
 
 pub(super) struct OpenModes {
     /// A [`ShareSet`]; empty once the open is closed.
@@ -39,7 +45,7 @@ pub(super) struct OpenModes {
 
 impl OpenModes {
     pub fn new() -> Self {
-        Self { shares: AtomicU16::new(0), users: [AtomicU32::new(0), AtomicU32::new(0)] }
+        Self { shares: AtomicU16::new(0), users: [(); 2].map(|()| AtomicU32::new(NOBODY)) }
     }
 
     pub fn shares(&self) -> ShareSet {
@@ -50,8 +56,13 @@ impl OpenModes {
         self.shares.store(shares.0, Release);
     }
 
-    pub fn set_user(&self, access: Access, uid: u32) {
-        self.users[access as usize].store(uid, Release);
+    /// Notes that the permission of `uid` for `share` was checked.
+    pub fn set_users(&self, share: Share, uid: u32) {
+        for access in
+            [Access::Read, Access::Write].into_iter().filter(|&access| share.allows(access))
+        {
+            self.users[access as usize].store(uid, Release);
+        }
     }
 }
 
@@ -67,10 +78,19 @@ impl Holding {
         match &self.kind {
             Kind::Open(modes) => modes,
             Kind::Lock { open } => open.modes(),
+            Kind::Delegation(delegation) => &delegation.modes,
         }
     }
 
-    /// `None` for an open.
+    pub fn client(&self) -> ClientId {
+        self.owner.client.id
+    }
+
+    pub fn file(&self) -> FileRef<'_> {
+        FileRef { volume: &self.volume, object: &self.object }
+    }
+
+    /// `None` unless it is a lock state.
     pub(super) fn holder(&self) -> Option<Holder> {
         let Kind::Lock { open } = &self.kind else { return None };
         Some(Holder { open_owner: open.owner.id, lock_owner: self.owner.id })
@@ -147,14 +167,18 @@ impl Table {
 
     /// Moves a holding to its next seqid, and returns its stateid.
     pub(super) fn advance(&self, holding: &Holding) -> StateId {
-        let seqid = next_seqid(holding.seqid.load(Acquire));
-        holding.seqid.store(seqid, Release);
+        holding.seqid.store(next_seqid(holding.seqid.load(Acquire)), Release);
+        self.stateid_of(holding)
+    }
+
+    pub(super) fn stateid_of(&self, holding: &Holding) -> StateId {
+        let seqid = holding.seqid.load(Acquire);
         let words = [self.settings.issuer.0, holding.id.index, holding.id.generation];
         StateId { seqid, other: std::array::from_fn(|at| words[at / 4].to_be_bytes()[at % 4]) }
     }
 
     /// Looks at what a stateid stands for, and renews its client's lease.
-    fn with_holding<R>(
+    pub(super) fn with_holding<R>(
         &self,
         stateid: StateId,
         now: Millis,
@@ -192,17 +216,21 @@ impl Table {
         Ok((holding, claim))
     }
 
-    /// Checks a stateid where no I/O comes with it (RFC 7530 §9.1.4.6).
+    /// Checks a stateid where no I/O comes with it (RFC 7530 §9.1.4.6). Returns whether it is of a
+    /// write delegation.
     pub fn check_stateid(
         &self,
         file: FileRef<'_>,
         stateid: StateId,
         now: Millis,
-    ) -> Result<(), Status> {
+    ) -> Result<bool, Status> {
         if [StateId::ANONYMOUS, StateId::READ_BYPASS].contains(&stateid) {
-            return Ok(());
+            return Ok(false);
         }
-        self.with_holding(stateid, now, |holding| holding.check(file, stateid))
+        self.with_holding(stateid, now, |holding| {
+            holding.check(file, stateid)?;
+            Ok(holding.delegation().is_some_and(|delegation| delegation.access == Access::Write))
+        })
     }
 
     /// Checks the stateid of a READ, a WRITE or a change of size by user `uid` (RFC 7530 §9.1.6).
@@ -215,9 +243,10 @@ impl Table {
         now: Millis,
     ) -> Result<Grant, Status> {
         if stateid == StateId::READ_BYPASS && access == Access::Read {
-            return Ok(Grant::Special);
+            return file.volume.check_grace_is_over().map(|()| Grant::Special);
         }
         if [StateId::ANONYMOUS, StateId::READ_BYPASS].contains(&stateid) {
+            file.volume.check_grace_is_over()?;
             return self.check_not_denied(file, access, now).map(|()| Grant::Special);
         }
         self.with_holding(stateid, now, |holding| {
@@ -248,18 +277,24 @@ impl Table {
         while let Some(open) =
             file.volume.files.read(file.object, |file| file.share_conflict(share)).flatten()
         {
-            self.displace(&open, now).then_some(()).ok_or(Status::Locked)?;
+            self.displace(&open, now)?.then_some(()).ok_or(Status::Locked)?;
         }
         Ok(())
     }
 
     /// Takes a holding that is in the way off its file, if its client has gone silent. The
     /// stateid stays for a while, to tell the client that its lease has expired.
-    pub(super) fn displace(&self, holding: &Holding, now: Millis) -> bool {
-        let gives_way = self.gives_way(&holding.owner.client, now);
-        if gives_way {
-            self.detach(holding);
+    ///
+    /// NFS4ERR_DELAY while the client could still reclaim it after a restart.
+    pub(super) fn displace(&self, holding: &Holding, now: Millis) -> Result<bool, Status> {
+        let client = &holding.owner.client;
+        if !self.gives_way(client, now) {
+            return Ok(false);
         }
-        gives_way
+        if holding.volume.has_member(client) {
+            return Err(Status::Delay);
+        }
+        self.detach(holding);
+        Ok(true)
     }
 }

@@ -53,6 +53,12 @@ impl From<Status> for LockError {
     }
 }
 
+impl PartialEq<Status> for LockError {
+    fn eq(&self, other: &Status) -> bool {
+        matches!(self, Self::Failed(status) if status == other)
+    }
+}
+
 fn find_conflict(
     file: &FileState,
     request: LockRequest,
@@ -124,7 +130,7 @@ impl Table {
                     .map_or(Ok(()), |conflict| Err(LockError::Denied(conflict)))
             });
             match changed {
-                Err(LockError::Denied(conflict)) if self.displace(&conflict.lock_state, now) => {}
+                Err(LockError::Denied(conflict)) if self.displace(&conflict.lock_state, now)? => {}
                 outcome => return outcome,
             }
         }
@@ -186,10 +192,11 @@ impl Table {
         now: Millis,
     ) -> Result<(), LockError> {
         let client = self.live_client(owner.client, now)?;
+        file.volume.check_grace_is_over()?;
         let asker = client.owner(OwnerKind::Lock, owner.name.0).map(|owner| owner.id);
         let find = |file: &FileState| find_conflict(file, request, asker);
         while let Some(conflict) = file.volume.files.read(file.object, find).flatten() {
-            if !self.displace(&conflict.lock_state, now) {
+            if !self.displace(&conflict.lock_state, now)? {
                 return Err(LockError::Denied(conflict));
             }
         }

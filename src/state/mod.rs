@@ -1,16 +1,18 @@
-//! The table of clients, leases, owners, opens and locks that all cores share, and the protocol's
+//! The table of clients, leases, owners, opens, locks and delegations that all cores share, and the protocol's
 //! rules for them. It does no I/O, and the time is an argument.
 //!
 //! No core waits for another here:
 //!
 //! - A stateid indexes a slot, and checking it only reads ([`holding`]).
-//! - A file's opens and locks are one immutable value, changed by one compare-and-swap ([`file`]).
+//! - A file's opens, locks and delegations are one immutable value, changed by one compare-and-swap ([`file`]).
 //! - An owner is claimed by compare-and-swap; a second request for it parks its task ([`owner`]).
 //! - A lease is renewed or ended by one compare-and-swap ([`lease`]). From then on an ended
 //!   client's state is void: whoever runs into it takes it off the file, and [`sweep`] frees it.
 
 mod budget;
+mod callback;
 mod clients;
+mod delegations;
 mod file;
 mod holding;
 mod lease;
@@ -19,6 +21,8 @@ mod opens;
 mod orphans;
 mod owner;
 mod ranges;
+mod recalls;
+mod recovery;
 #[cfg(not(crossbeam_loom))]
 mod replies;
 mod sequence;
@@ -27,24 +31,30 @@ mod sweep;
 mod sync;
 #[cfg(test)]
 mod tests;
+mod volume;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
+pub(crate) use callback::Callback;
 pub(crate) use clients::{Principal, SetClientIdError};
-pub(crate) use file::{FileRef, Volume};
+pub(crate) use delegations::{Offer, Proposal};
 pub(crate) use holding::{Grant, Holding};
 pub(crate) use lease::Millis;
 pub(crate) use locks::{LockError, LockRequest};
 pub(crate) use owner::{OwnerClaim, OwnerKind};
 pub(crate) use ranges::{LockMode, Range};
+pub(crate) use recalls::Intruder;
+pub(crate) use recovery::{ClientRecord, RecordChange, Registrar};
 #[cfg(not(crossbeam_loom))]
 pub(crate) use replies::{CacheLane, CachedReply, KeptReply, ReplyCache, ReplyLog};
 pub(crate) use sequence::{Request, StoredReply, Turn};
 pub(crate) use share::{Access, Share};
+pub(crate) use volume::{FileRef, Intrusion, Volume};
 
 use self::budget::Budget;
 use self::clients::{Client, Registration};
-use self::sync::atomic::{AtomicU32, AtomicU64};
+use self::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use self::sync::{Index, Map, SlotId, Slots};
 use crate::proto::ClientId;
 
@@ -63,6 +73,10 @@ pub(crate) struct Settings {
     pub max_clients: usize,
     /// The memory for owners, opens and locks. One client gets a quarter at most.
     pub max_bytes: usize,
+    /// One client gets a quarter at most.
+    pub max_delegations: usize,
+    /// Whether callbacks may go to another address than the client's own.
+    pub call_back_anywhere: bool,
 }
 
 /// Who makes a change, and when.
@@ -71,6 +85,9 @@ pub(crate) struct Actor {
     /// The shard of the core that runs the request.
     pub shard: usize,
     pub principal: Principal,
+    pub peer: SocketAddr,
+    /// A number that no other connection has.
+    pub connection: u64,
     pub now: Millis,
 }
 
@@ -81,6 +98,9 @@ pub(crate) struct Table {
     holdings: Slots<Holding>,
     /// Opens of files that no longer exist, each with the time when that came to light.
     orphans: Map<SlotId, (Arc<Holding>, Millis)>,
+    /// Delegations that are being taken back, each with the time of its first recall.
+    recalls: Map<SlotId, (Arc<Holding>, Millis)>,
+    delegation_count: AtomicUsize,
     budget: Budget,
     /// How many clientids were issued.
     client_count: AtomicU64,
@@ -98,6 +118,8 @@ impl Table {
             clients: Map::default(),
             holdings: Slots::new(settings.shards),
             orphans: Map::default(),
+            recalls: Map::default(),
+            delegation_count: AtomicUsize::new(0),
             budget: Budget::new(settings.max_bytes),
             client_count: AtomicU64::new(0),
             owner_count: AtomicU64::new(0),

@@ -6,7 +6,7 @@ use super::holding::{Kind, OpenModes};
 use super::share::ShareSet;
 use super::sync::Slotted;
 use super::sync::atomic::Ordering::Relaxed;
-use super::{Access, Actor, FileRef, Holding, OwnerClaim, Share, Table};
+use super::{Actor, FileRef, Holding, Intruder, OwnerClaim, Share, Table};
 use crate::proto::{StateId, Status};
 
 /// A share that is in force on its file, but that the client does not have yet. It is for
@@ -23,7 +23,7 @@ impl Table {
         self.budget.check_room(&claim.gate().client.account)
     }
 
-    /// Adds `share` to what the owner has on `file`.
+    /// Adds `share` to what the owner has on `file`. NFS4ERR_DELAY if a delegation is in the way.
     pub fn reserve(
         &self,
         actor: Actor,
@@ -46,23 +46,27 @@ impl Table {
             }
         };
         let total = open.modes().shares().with(share).total();
+        let intruder = Intruder::opening(claim, share);
         let refusal = loop {
             let placed = file.volume.files.update(&open.object, |file| {
                 if !is_new && !file.contains(&open) {
-                    return Err(None);
+                    return Err(Err(Status::Expired));
                 }
                 // §9.9: the owner's own open is no exception.
                 if let Some(other) = file.share_conflict(share) {
-                    return Err(Some(other));
+                    return Err(Ok(other));
+                }
+                if file.delegations_against(intruder).next().is_some() {
+                    return Err(Err(Status::Delay));
                 }
                 file.set_open(&open, total);
                 Ok(())
             });
-            match placed {
-                Ok(()) => return Ok(Reservation { open, share }),
-                Err(Some(other)) if self.displace(&other, actor.now) => {}
-                Err(Some(_)) => break Status::ShareDenied,
-                Err(None) => break Status::Expired,
+            let Err(obstacle) = placed else { return Ok(Reservation { open, share }) };
+            match obstacle.and_then(|other| self.displace(&other, actor.now)) {
+                Ok(true) => {}
+                Ok(false) => break Status::ShareDenied,
+                Err(status) => break status,
             }
         };
         if is_new {
@@ -76,12 +80,12 @@ impl Table {
     pub fn finish_open(&self, actor: Actor, reservation: Reservation, uid: u32) -> StateId {
         let Reservation { open, share } = reservation;
         let modes = open.modes();
-        for access in
-            [Access::Read, Access::Write].into_iter().filter(|&access| share.allows(access))
-        {
-            modes.set_user(access, uid);
-        }
+        modes.set_users(share, uid);
         modes.set_shares(modes.shares().with(share));
+        let was_active = &open.owner.client.was_active;
+        if !was_active.load(Relaxed) {
+            was_active.store(true, Relaxed);
+        }
         self.admit_user(&open.owner.client, actor.principal);
         self.advance(&open)
     }

@@ -6,12 +6,16 @@
 
 use super::file::FileState;
 use super::sync::Slotted;
+use super::sync::atomic::Ordering::Release;
 use super::{FileRef, Millis, Table};
 
 impl Table {
     /// Notes that the back end no longer has `file`.
     pub fn note_removed(&self, file: FileRef<'_>, now: Millis) {
         file.volume.files.read(file.object, |file| {
+            for delegation in file.delegations().filter_map(|held| held.delegation()) {
+                delegation.recall.is_moot.store(true, Release);
+            }
             // No more can be opened, so if the first is known, all are.
             for open in file.opens() {
                 if !self.orphans.insert_new(open.id(), (open.clone(), now)) {

@@ -20,11 +20,13 @@ use crate::proto::{OwnerName, Status};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct OwnerId(pub u64);
 
-/// The two kinds stay apart even under equal names (RFC 7931 §5.2.2).
+/// The kinds stay apart even under equal names (RFC 7931 §5.2.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum OwnerKind {
     Open,
     Lock,
+    /// The one that holds all of a client's delegations.
+    Delegation,
 }
 
 /// What can be read of an owner without the claim.
@@ -42,7 +44,7 @@ impl OwnerLabel {
         self.confirmed.load(Acquire)
     }
 
-    pub(super) fn confirm(&self) {
+    pub fn confirm(&self) {
         self.confirmed.store(true, Release);
     }
 
@@ -68,7 +70,7 @@ pub(crate) type OwnerClaim = Claim<OwnerLabel, OwnerData>;
 
 /// One client's owners, by kind and name.
 #[derive(Clone, Default)]
-pub(super) struct Owners([RedBlackTreeMapSync<Arc<[u8]>, Arc<Owner>>; 2]);
+pub(super) struct Owners([RedBlackTreeMapSync<Arc<[u8]>, Arc<Owner>>; 3]);
 
 impl Owners {
     pub fn all(&self) -> impl Iterator<Item = &Arc<Owner>> {
@@ -124,7 +126,7 @@ impl Table {
             kind,
             name: name.into(),
             client: client.clone(),
-            confirmed: AtomicBool::new(kind == OwnerKind::Lock),
+            confirmed: AtomicBool::new(kind != OwnerKind::Open),
         };
         let owner = Gate::new(label, OwnerData { last_used: now, ..OwnerData::default() });
         self.budget.charge(&client.account, owner.charge_bytes());

@@ -37,6 +37,11 @@ impl Share {
         (self.0 & other.0 >> 2) | (other.0 & self.0 >> 2) != 0
     }
 
+    /// Whether it writes, or keeps others from reading (RFC 7530 §10.4).
+    pub(super) fn conflicts_with_readers(self) -> bool {
+        self.conflicts_with(Self((share::READ | share::WRITE << 2) as u8))
+    }
+
     fn covers(self, other: Self) -> bool {
         self.0 & other.0 == other.0
     }

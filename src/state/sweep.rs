@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::clients::Client;
 use super::owner::Owner;
-use super::sync::atomic::Ordering::Relaxed;
-use super::{Millis, Table};
+use super::sync::atomic::Ordering::{Acquire, Relaxed};
+use super::{Holding, Millis, Table};
 
 /// How long a silent client keeps opens and locks that are in nobody's way.
 const COURTESY_MILLIS: u64 = 24 * 60 * 60 * 1000;
@@ -22,13 +22,14 @@ const HURRIED_CONFIRM_MILLIS: u64 = 2000;
 const OWNER_SWEEPS: u32 = 16;
 
 impl Table {
-    /// Meant to run about once a second.
-    pub fn sweep(&self, now: Millis) {
+    /// Meant to run about once a second. It gives `send` the delegations to recall again.
+    pub fn sweep(&self, now: Millis, send: impl FnMut(Arc<Holding>)) {
         let lease = self.settings.lease_millis;
         let tight =
             self.budget.is_tight() || self.clients.len() >= self.settings.max_clients / 8 * 7;
         let round = self.sweep_count.fetch_add(1, Relaxed);
         self.close_orphans(now);
+        self.pursue_recalls(now, send);
         for client in self.clients.values() {
             let confirmed = client.is_confirmed();
             let patience = match (confirmed, tight) {
@@ -39,6 +40,8 @@ impl Table {
             };
             client.lease.end_unless_fresh(now, patience);
             match client.lease.ended_at() {
+                // Its state stands for as long as it could reclaim it.
+                Some(_) if client.memberships.load(Acquire) > 0 || client.has_bequest(now) => {}
                 Some(end)
                     if tight || !confirmed || now.since(end) > ENDED_CLIENT_LEASES * lease =>
                 {

@@ -10,6 +10,7 @@ use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -19,6 +20,21 @@ pub(crate) use outgoing::Outgoing;
 const TICK: Duration = Duration::from_secs(1);
 /// How long a peer has to take its last replies.
 const FAREWELL_SECONDS: u32 = 3;
+
+/// The other end of one connection.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Peer {
+    pub address: SocketAddr,
+    /// No other connection ever has this number, not even one from the same port.
+    pub connection: u64,
+}
+
+impl Peer {
+    fn new(address: SocketAddr) -> Self {
+        static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
+        Self { address, connection: CONNECTIONS.fetch_add(1, Ordering::Relaxed) }
+    }
+}
 
 /// The request was no RPC call; its connection is closed.
 #[derive(Debug)]
@@ -33,12 +49,7 @@ pub(crate) trait Service: 'static {
     fn admits(&self, peer: SocketAddr) -> bool;
 
     /// Appends the RPC reply to `reply`, which is empty.
-    async fn call(
-        &self,
-        peer: SocketAddr,
-        request: &[u8],
-        reply: &mut Outgoing,
-    ) -> Result<(), Hangup>;
+    async fn call(&self, peer: Peer, request: &[u8], reply: &mut Outgoing) -> Result<(), Hangup>;
 }
 
 /// A panic in `call`, as in an embedder's back end, costs its connection and no other.

@@ -1,17 +1,15 @@
 //! OPEN, OPEN_CONFIRM, OPEN_DOWNGRADE and CLOSE.
 
+mod claim;
+mod grant;
 mod target;
 
 use std::sync::Arc;
 
 use super::context::Compound;
 use super::sequence::{in_sequence, request};
-use crate::backend::Rights;
-use crate::proto::{
-    CloseArgs, Delegation, OpenArgs, OpenClaim, OpenConfirmArgs, OpenDowngradeArgs, OpenOk,
-    StateId, Status, open_flag,
-};
-use crate::state::{Access, Holding, OwnerClaim, OwnerKind, Share, Turn};
+use crate::proto::{CloseArgs, OpenArgs, OpenConfirmArgs, OpenDowngradeArgs, StateId, Status};
+use crate::state::{Holding, OwnerClaim, OwnerKind, Share, Turn};
 
 /// RFC 7530 §16.16.
 pub(super) async fn open(cx: &mut Compound<'_>, args: &OpenArgs<'_>) -> Result<(), Status> {
@@ -24,60 +22,8 @@ pub(super) async fn open(cx: &mut Compound<'_>, args: &OpenArgs<'_>) -> Result<(
         cx.table().drop_holdings(&mut claim);
         claim.sequence = Default::default();
     }
-    in_sequence(cx, &mut claim, request, async |cx, claim| open_file(cx, claim, args).await).await
-}
-
-async fn open_file(
-    cx: &mut Compound<'_>,
-    claim: &mut OwnerClaim,
-    args: &OpenArgs<'_>,
-) -> Result<(), Status> {
-    let share = Share::new(args.access, args.deny)?;
-    let name = match args.claim {
-        OpenClaim::Null(name) => name,
-        // No state outlives the server, so there is no grace period to reclaim it in.
-        OpenClaim::Previous(_) => return Err(Status::NoGrace),
-        OpenClaim::DelegateCurrent(_) => return Err(Status::BadStateId),
-        OpenClaim::DelegatePrevious(_) => return Err(Status::NotSupp),
-    };
-    let (table, dir) = (cx.table(), cx.current_dir()?);
-    let storage = cx.storage(&dir);
-    table.check_room(claim)?;
-    let target = target::find(storage, &dir, name, args.create).await?;
-    let file = &target.file;
-    if target.truncate && !share.allows(Access::Write) {
-        return Err(Status::Inval);
-    }
-    // Whoever makes a file may use it, whatever mode they give it.
-    if !target.created {
-        let mut needed = if share.allows(Access::Read) { Rights::READ } else { Rights::empty() };
-        if share.allows(Access::Write) {
-            file.export.check_writable()?;
-            needed |= Rights::WRITE;
-        }
-        storage.require(&file.id, needed).await?;
-    }
-    let reservation = table.reserve(cx.actor(), claim, file.file_ref(), share)?;
-    if target.truncate {
-        let truncate = async {
-            storage.set_size(&file.id, 0).await?;
-            storage.settle(&file.id).await
-        };
-        if let Err(status) = truncate.await {
-            table.cancel_open(claim, reservation);
-            return Err(status);
-        }
-    }
-    cx.put(&OpenOk {
-        stateid: table.finish_open(cx.actor(), reservation, storage.uid()),
-        dir: target.dir_change,
-        flags: open_flag::POSIX_LOCKS
-            | if claim.gate().is_confirmed() { 0 } else { open_flag::CONFIRM },
-        attributes_set: target.attributes_set,
-        delegation: Delegation::None,
-    });
-    cx.current = Some(target.file);
-    Ok(())
+    in_sequence(cx, &mut claim, request, async |cx, owner| claim::open_file(cx, owner, args).await)
+        .await
 }
 
 /// Runs `change` in its owner's sequence on the open that `stateid` names, if that owner is

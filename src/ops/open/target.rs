@@ -22,6 +22,14 @@ pub(super) struct Target<'c> {
     pub truncate: bool,
 }
 
+impl<'c> Target<'c> {
+    /// A file that the client has had open, and does not find by name.
+    pub fn known(file: Node<'c>) -> Self {
+        let dir_change = ChangeInfo { atomic: false, before: 0, after: 0 };
+        Self { file, dir_change, attributes_set: Bitmap::EMPTY, created: false, truncate: false }
+    }
+}
+
 pub(super) async fn find<'c>(
     storage: Storage<'c>,
     dir: &Node<'c>,
@@ -81,13 +89,10 @@ async fn existing<'c>(
     let change = storage.attributes(&dir.id).await?.change;
     let file = dir.beside(storage.lookup(&dir.id, name).await?);
     match file.kind {
-        Kind::File => Ok(Target {
-            file,
-            dir_change: ChangeInfo { atomic: true, before: change, after: change },
-            attributes_set: Bitmap::EMPTY,
-            created: false,
-            truncate: false,
-        }),
+        Kind::File => {
+            let dir_change = ChangeInfo { atomic: true, before: change, after: change };
+            Ok(Target { dir_change, ..Target::known(file) })
+        }
         Kind::Directory => Err(Status::IsDir),
         _ => Err(Status::Symlink),
     }

@@ -100,7 +100,7 @@ fn a_flood_of_offers_is_bounded_and_clears_in_seconds() {
     let client = fx.client(0, "a", 1);
     let taken = (0..1000).filter(|n| fx.offer(at(0), &n.to_string(), 1).is_ok()).count();
     assert_eq!(taken + 1, Fixture::SETTINGS.max_clients);
-    fx.table.sweep(Millis(3000));
+    fx.table.sweep(Millis(3000), drop);
     assert!(fx.offer(at(3000), "b", 1).is_ok());
     assert_eq!(fx.table.renew(at(3000), client), Ok(()));
 }

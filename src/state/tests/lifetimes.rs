@@ -4,7 +4,7 @@ use super::*;
 
 /// Enough sweeps to visit every client's owners.
 fn sweep_all(fx: &Fixture, now: u64) {
-    (0..16).for_each(|_| fx.table.sweep(Millis(now)));
+    (0..16).for_each(|_| fx.table.sweep(Millis(now), drop));
 }
 
 #[test]
@@ -69,13 +69,13 @@ fn opens_of_a_removed_file_go_a_lease_later_once_it_is_unlocked() {
     let locked = fx.open(0, owner(client, "x"), "g", both()).unwrap();
     let lock = fx.first_lock(0, locked, "l", exclusive(0, 1)).map_err(status_of).unwrap();
     ["f", "g"].into_iter().for_each(|file| fx.table.note_removed(fx.file(file), Millis(0)));
-    fx.table.sweep(Millis(LEASE));
+    fx.table.sweep(Millis(LEASE), drop);
     assert!(fx.close(LEASE, closed).is_ok());
-    fx.table.sweep(Millis(LEASE + 1));
+    fx.table.sweep(Millis(LEASE + 1), drop);
     assert_eq!(fx.close(LEASE + 1, forgotten), Err(Status::BadStateId));
     assert_eq!(fx.volume.files.len(), 1);
     assert!(fx.unlock(LEASE + 1, lock, Range::ALL).is_ok());
-    fx.table.sweep(Millis(LEASE + 2));
+    fx.table.sweep(Millis(LEASE + 2), drop);
     assert_eq!(fx.volume.files.len(), 0);
     fx.assert_drains();
 }
@@ -168,7 +168,7 @@ fn silent_clients_lose_their_state_when_room_is_short() {
     }
     let late = fx.client(LEASE + 1, "late", 1);
     assert_eq!(fx.open(LEASE + 1, owner(late, "o"), "f", both()), Err(Status::Resource));
-    fx.table.sweep(Millis(LEASE + 1));
+    fx.table.sweep(Millis(LEASE + 1), drop);
     assert!(fx.open(LEASE + 1, owner(late, "o"), "f", both()).is_ok());
 }
 

@@ -29,7 +29,8 @@ pub(super) fn ready<F: Future>(future: F) -> F::Output {
 use loom::future::block_on as ready;
 
 fn at(now: u64) -> Actor {
-    Actor { shard: 0, principal: Principal::Uid(UID), now: Millis(now) }
+    let peer = ([192, 0, 2, 9], 700).into();
+    Actor { shard: 0, principal: Principal::Uid(UID), peer, connection: 0, now: Millis(now) }
 }
 
 fn both() -> Share {
@@ -69,6 +70,8 @@ impl Fixture {
         shards: 2,
         max_clients: 64,
         max_bytes: 1 << 20,
+        max_delegations: 16,
+        call_back_anywhere: false,
     };
 
     fn new() -> Self {
@@ -162,8 +165,8 @@ impl Fixture {
     /// Lets all leases run out, and checks that nothing is left or still charged.
     fn assert_drains(&self) {
         let clients = self.table.clients.values();
-        self.table.sweep(Millis(1 << 50));
-        self.table.sweep(Millis(1 << 51));
+        self.table.sweep(Millis(1 << 50), drop);
+        self.table.sweep(Millis(1 << 51), drop);
         assert_eq!(
             (self.table.clients.len(), self.table.names.len(), self.volume.files.len()),
             (0, 0, 0)

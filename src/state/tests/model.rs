@@ -91,7 +91,7 @@ impl World {
         self.lapsed[client] = false;
         self.opens.retain(|key, _| key.0 != client);
         // Keeps the table from filling up with ended clients.
-        self.fx.table.sweep(Millis(self.now));
+        self.fx.table.sweep(Millis(self.now), drop);
     }
 
     /// Checks a verdict against the clients that were in the way. Only those may have lost their

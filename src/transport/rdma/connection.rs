@@ -19,7 +19,7 @@ use super::memory::{Memory, Rooms, Shortage};
 use super::poller::Poller;
 use crate::transport::lobby::Seat;
 use crate::transport::outgoing::Payload;
-use crate::transport::{FAREWELL_SECONDS, Hangup, Outgoing, Service, contained};
+use crate::transport::{FAREWELL_SECONDS, Hangup, Outgoing, Peer, Service, contained};
 
 /// How long a peer has to complete the handshake.
 const HANDSHAKE_SECONDS: u32 = 20;
@@ -47,7 +47,7 @@ pub(super) type Runnable = (Exchange, Option<Payload>);
 pub(super) struct Connection<S> {
     poller: Rc<Poller<S>>,
     pub ids: (QueuePairId, EndpointId),
-    peer: SocketAddr,
+    peer: Peer,
     /// `None` once it is closed.
     queues: RefCell<Option<QueuePair<Token>>>,
     memory: Memory,
@@ -102,7 +102,7 @@ impl<S: Service> Connection<S> {
         Ok(Rc::new(Self {
             poller: poller.clone(),
             ids: (queues.id(), endpoint),
-            peer,
+            peer: Peer::new(peer),
             queues: RefCell::new(Some(queues)),
             memory,
             terms: ReplyTerms {
@@ -132,7 +132,7 @@ impl<S: Service> Connection<S> {
     /// Running calls finish all the same: a client that sends one again must find its reply.
     pub fn close(&self, why: impl Display) {
         if self.queues.take().is_some() {
-            tracing::debug!(peer = %self.peer, "closing the RDMA connection: {why}");
+            tracing::debug!(peer = %self.peer.address, "closing the RDMA connection: {why}");
             self.waiting.take();
             self.runnable.take();
             self.poller.forget(self);

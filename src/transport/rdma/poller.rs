@@ -17,7 +17,7 @@ use trunkline_rdma::verbs::{CompletionQueue, Device, EndpointId, Limits, QueuePa
 use super::MAX_CREDITS;
 use super::connection::{Connection, Runnable};
 use super::memory::{Ledger, Pool, Shortage};
-use crate::runtime::{Core, Readable};
+use crate::runtime::{Core, Readiness};
 use crate::transport::Service;
 use crate::transport::lobby::{Seat, Warnings};
 
@@ -194,7 +194,7 @@ impl<S: Service> Poller<S> {
     fn wait<'p>(
         &'p self,
         cx: &mut Context<'_>,
-        news: &mut Option<Readable<'p>>,
+        news: &mut Option<Readiness<'p>>,
         busy_at: Instant,
     ) -> io::Result<()> {
         news.take_if(|readable| Pin::new(readable).poll(cx).is_ready());

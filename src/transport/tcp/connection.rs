@@ -13,7 +13,7 @@ use super::framing::{Reassembler, TooLong};
 use crate::rpc::{AuthStatus, Fragment, MARK_BYTES, Refusal, Reply};
 use crate::runtime::{Buffer, Core, Gather, Signal};
 use crate::transport::outgoing::Payload;
-use crate::transport::{FAREWELL_SECONDS, Hangup, Outgoing, Service, contained};
+use crate::transport::{FAREWELL_SECONDS, Hangup, Outgoing, Peer, Service, contained};
 use crate::xdr::{Decoder, Message};
 
 // Reading stops while any of these three is reached.
@@ -57,7 +57,7 @@ pub(super) struct Connection<S> {
     core: Rc<Core>,
     service: Rc<S>,
     socket: Socket,
-    peer: SocketAddr,
+    peer: Peer,
     pub admitted: bool,
     /// The reader task has not ended.
     reading: Cell<bool>,
@@ -85,7 +85,7 @@ impl<S: Service> Connection<S> {
             core,
             service,
             socket,
-            peer,
+            peer: Peer::new(peer),
             admitted,
             reading: Cell::new(true),
             closing: Cell::new(false),
@@ -134,7 +134,7 @@ impl<S: Service> Connection<S> {
 
     pub async fn read_requests(self: Rc<Self>) {
         if let Err(error) = self.read_until_closed().await {
-            tracing::debug!(peer = %self.peer, "closing the connection: {error}");
+            tracing::debug!(peer = %self.peer.address, "closing the connection: {error}");
             self.close(Shutdown::Both);
         }
         self.reading.set(false);

@@ -5,9 +5,9 @@ use crate::runtime::{Buffer, BufferPool};
 
 /// A record would be longer than the limit.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct TooLong;
+pub(crate) struct TooLong;
 
-pub(super) struct Reassembler {
+pub(crate) struct Reassembler {
     pool: BufferPool,
     max_record_bytes: usize,
     mark: [u8; MARK_BYTES],

@@ -13,4 +13,5 @@ mod framing;
 mod station;
 
 pub(crate) use endpoints::{Endpoints, bind};
+pub(crate) use framing::Reassembler;
 pub(crate) use station::serve;

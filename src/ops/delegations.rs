@@ -1,0 +1,143 @@
+//! What other operations do about delegations: wait for their return, or ask their holder.
+
+use std::time::{Duration, Instant};
+
+use super::context::Compound;
+use crate::backend::{Attributes, Caller, Changes, Context, Kind, SetTime};
+use crate::namespace::Node;
+use crate::proto::{Attr, Bitmap, StateId, Status};
+use crate::runtime::Pace;
+use crate::state::{Access, Intruder, Intrusion, Millis};
+
+/// How long a request waits for a delegation to come back before it gets NFS4ERR_DELAY.
+pub(super) const HOLD: Duration = Duration::from_millis(500);
+/// How long it waits for a recovery record, which takes no other client.
+pub(super) const RECORD_HOLD: Duration = Duration::from_secs(5);
+const FIRST_PAUSE: Duration = Duration::from_micros(250);
+const LONGEST_PAUSE: Duration = Duration::from_millis(16);
+
+/// The attributes that the holder of a write delegation may have changed (RFC 7530 §10.4).
+const DELEGATED: Bitmap =
+    Bitmap::of(&[Attr::Change, Attr::Size, Attr::TimeModify, Attr::TimeMetadata]);
+
+impl<'c> Compound<'c> {
+    /// Tries `attempt` again, for up to `limit`, while it finds that it has to wait.
+    pub async fn patiently<T, E: PartialEq<Status>>(
+        &self,
+        limit: Duration,
+        mut attempt: impl FnMut(Millis) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let (mut waited, mut pause) = (Duration::ZERO, FIRST_PAUSE);
+        loop {
+            match attempt(Millis(self.now.0 + waited.as_millis() as u64)) {
+                Err(error) if error == Status::Delay && waited < limit => {}
+                outcome => return outcome,
+            }
+            // Whatever it waits for may need a record to be written or removed.
+            self.shared().registrar.ring();
+            let began = Instant::now();
+            self.core().sleep(pause).await;
+            (waited, pause) = (waited + began.elapsed(), LONGEST_PAUSE.min(2 * pause));
+        }
+    }
+
+    /// Recalls what stands in the way; NFS4ERR_DELAY until it is back (RFC 7530 §10.4.4).
+    pub fn clear_way(
+        &self,
+        file: &Node<'_>,
+        intruder: Intruder<'_>,
+        now: Millis,
+    ) -> Result<(), Status> {
+        self.table()
+            .clear_way(file.file_ref(), intruder, now, |held| self.shared().post.recall(held))
+    }
+
+    /// Waits until no delegation of `object` is in the way, and keeps new ones off meanwhile.
+    pub async fn intrude(
+        &self,
+        object: &Node<'c>,
+        intruder: Intruder<'_>,
+    ) -> Result<Option<Intrusion<'c>>, Status> {
+        if object.kind != Kind::File {
+            return Ok(None);
+        }
+        let intrusion = object.export.volume.intrude(object.id.as_bytes());
+        self.patiently(HOLD, |now| self.clear_way(object, intruder, now)).await?;
+        Ok(Some(intrusion))
+    }
+
+    /// The same for what is called `name` in `dir`, which is about to lose that name.
+    pub async fn intrude_on_name(
+        &self,
+        dir: &Node<'c>,
+        name: &[u8],
+    ) -> Result<Option<Intrusion<'c>>, Status> {
+        match self.storage(dir).lookup(&dir.id, name).await {
+            Ok(object) if object.kind == Kind::File => {
+                // It may be delegated, and not reclaimed yet.
+                dir.export.volume.check_grace_is_over()?;
+                self.intrude(&dir.beside(object), Intruder::OF_NAMES).await
+            }
+            Err(Status::Delay) => Err(Status::Delay),
+            // The operation itself will say what is wrong.
+            _ => Ok(None),
+        }
+    }
+
+    /// An object's attributes, with what the holder of a write delegation has not sent yet.
+    pub async fn attributes_for_client(
+        &self,
+        node: &Node<'c>,
+        wanted: Bitmap,
+    ) -> Result<Attributes, Status> {
+        if node.kind == Kind::File && wanted.intersects(DELEGATED) {
+            let reader = Intruder::anonymous(self.actor(), Access::Read);
+            if !self.table().in_the_way(node.file_ref(), reader).is_empty() {
+                return Box::pin(self.ask_holder(node, reader)).await;
+            }
+        }
+        self.storage(node).attributes(&node.id).await
+    }
+
+    /// RFC 7530 §10.4.3.
+    async fn ask_holder(
+        &self,
+        file: &Node<'c>,
+        reader: Intruder<'_>,
+    ) -> Result<Attributes, Status> {
+        let storage = self.storage(file);
+        let mut answer = None;
+        if let Some(held) = self.table().in_the_way(file.file_ref(), reader).pop() {
+            let slot = self.shared().post.ask(held.clone());
+            let view = self.patiently(HOLD, |_| slot.get().copied().ok_or(Status::Delay)).await;
+            answer = view
+                .ok()
+                .flatten()
+                .zip(held.delegation().map(|delegation| delegation.base_change()));
+        }
+        let Some((view, base_change)) = answer else {
+            // §16.7.5: without an answer, the delegation has to come back first.
+            self.patiently(HOLD, |now| self.clear_way(file, reader, now)).await?;
+            return storage.attributes(&file.id).await;
+        };
+        let stored = storage.attributes(&file.id).await?;
+        if [base_change, stored.change].contains(&view.change) && view.size == stored.size {
+            return Ok(stored);
+        }
+        // The file itself gets the new time and change, so that neither can ever go back.
+        let touch = Changes { modified: Some(SetTime::Now), ..Changes::default() };
+        let owner = Caller::new(stored.uid, stored.gid, &[]);
+        storage
+            .call(Pace::Brief, |backend, cx| {
+                backend.set_attributes(&Context { caller: owner, ..*cx }, &file.id, &touch)
+            })
+            .await?;
+        Ok(Attributes { size: view.size, ..storage.attributes(&file.id).await? })
+    }
+}
+
+/// RFC 7530 §16.6.
+pub(super) async fn give_back(cx: &Compound<'_>, stateid: StateId) -> Result<(), Status> {
+    let file = cx.current()?;
+    cx.table().return_delegation(file.file_ref(), stateid, cx.now).await
+}

@@ -1,0 +1,160 @@
+//! The body of OPEN: from what the client claims to an open, and perhaps a delegation.
+
+use super::grant;
+use super::target::{self, Target};
+use crate::backend::{Kind, Object, ObjectId, Rights};
+use crate::namespace::Node;
+use crate::ops::context::{Compound, check_name};
+use crate::ops::delegations::{HOLD, RECORD_HOLD};
+use crate::proto::{
+    Delegation, DelegationType, OpenArgs, OpenClaim, OpenOk, StateId, Status, open_flag,
+};
+use crate::state::{Access, Actor, Intruder, OwnerClaim, Share};
+
+/// RFC 7530 §16.16.5.
+pub(super) async fn open_file(
+    cx: &mut Compound<'_>,
+    owner: &mut OwnerClaim,
+    args: &OpenArgs<'_>,
+) -> Result<(), Status> {
+    let (table, current, share) = (cx.table(), cx.current()?, Share::new(args.access, args.deny)?);
+    let volume = &current.export.volume;
+    match args.claim {
+        OpenClaim::Null(_) | OpenClaim::DelegatePrevious(_) => volume.check_grace_is_over()?,
+        OpenClaim::Previous(kind) => {
+            volume.check_reclaim(owner, kind != DelegationType::None, cx.now)?
+        }
+        // §10.2.1: allowed in the grace period too.
+        OpenClaim::DelegateCurrent(_) => {}
+    }
+    table.check_room(owner)?;
+    // Ahead of a create, which could not be taken back.
+    cx.patiently(RECORD_HOLD, |_| volume.enrol(owner)).await?;
+    let (target, reclaimed) = resolve(cx, owner, args).await?;
+    let file = &target.file;
+    check_permission(cx, &target, share, args.claim).await?;
+    let stateid =
+        take_share(cx, owner, &target, share).await.map_err(|status| match args.claim {
+            OpenClaim::Previous(_) if status == Status::ShareDenied => Status::ReclaimConflict,
+            _ => status,
+        })?;
+    if matches!(args.claim, OpenClaim::Previous(_) | OpenClaim::DelegatePrevious(_)) {
+        // §9.1.11: a reclaim needs no confirming.
+        owner.gate().confirm();
+    }
+
+    let mut delegation = None;
+    if let Some(access) = reclaimed {
+        delegation = Box::pin(grant::reclaimed(cx, owner, file, (share, access))).await;
+    }
+    // Reclaimed or not, the client has no more use for what its last incarnation held here.
+    table.bequest(owner, file.file_ref()).inspect(|left| table.settle_bequest(left));
+    if let OpenClaim::Null(name) = args.claim
+        && let Some(access) = grant::worthwhile(cx, owner, file, share)
+    {
+        delegation =
+            Box::pin(grant::new(cx, owner, (&current, name), &target, (share, access))).await;
+    }
+    cx.put(&OpenOk {
+        stateid,
+        dir: target.dir_change,
+        flags: open_flag::POSIX_LOCKS
+            | if owner.gate().is_confirmed() { 0 } else { open_flag::CONFIRM },
+        attributes_set: target.attributes_set,
+        delegation: delegation.unwrap_or(Delegation::None),
+    });
+    cx.current = Some(target.file);
+    Ok(())
+}
+
+/// The file, and the kind of delegation that is reclaimed with it.
+async fn resolve<'c>(
+    cx: &Compound<'c>,
+    owner: &OwnerClaim,
+    args: &OpenArgs<'_>,
+) -> Result<(Target<'c>, Option<Access>), Status> {
+    let storage = cx.storage(&cx.current()?);
+    match args.claim {
+        OpenClaim::Null(name) => {
+            Ok((target::find(storage, &cx.current_dir()?, name, args.create).await?, None))
+        }
+        OpenClaim::Previous(kind) => {
+            let reclaimed = match kind {
+                DelegationType::None => None,
+                DelegationType::Read => Some(Access::Read),
+                DelegationType::Write => Some(Access::Write),
+            };
+            Ok((Target::known(cx.current_file()?), reclaimed))
+        }
+        // The stateid tells the file even if a local program has renamed it, which may be the very
+        // reason for the recall.
+        OpenClaim::DelegateCurrent(delegated) => {
+            let dir = cx.current_dir()?;
+            check_name(&dir, delegated.name)?;
+            let held = cx.table().delegation_of(owner, delegated.stateid, cx.now)?;
+            let id = ObjectId::new(held.file().object).ok_or(Status::ServerFault)?;
+            let file = dir.beside(Object { id, kind: Kind::File });
+            held.check(file.file_ref(), delegated.stateid).map(|()| (Target::known(file), None))
+        }
+        OpenClaim::DelegatePrevious(name) => {
+            let target = target::find(storage, &cx.current_dir()?, name, None).await?;
+            let access = cx.table().check_bequest(owner, target.file.file_ref(), cx.now)?;
+            Ok((target, Some(access)))
+        }
+    }
+}
+
+async fn check_permission<'c>(
+    cx: &Compound<'c>,
+    target: &Target<'c>,
+    share: Share,
+    claim: OpenClaim<'_>,
+) -> Result<(), Status> {
+    let (file, writes) = (&target.file, share.allows(Access::Write));
+    if target.truncate && !writes {
+        return Err(Status::Inval);
+    }
+    let mut needed = if share.allows(Access::Read) { Rights::READ } else { Rights::empty() };
+    if writes || matches!(claim, OpenClaim::Previous(DelegationType::Write)) {
+        file.export.check_writable()?;
+        needed |= Rights::WRITE;
+    }
+    match claim {
+        // Whoever makes a file may use it, whatever mode they give it.
+        _ if target.created => Ok(()),
+        OpenClaim::Null(_) => cx.storage(file).require(&file.id, needed).await,
+        _ => cx.storage(file).require_or_own(&file.id, needed).await,
+    }
+}
+
+async fn take_share<'c>(
+    cx: &Compound<'c>,
+    owner: &mut OwnerClaim,
+    target: &Target<'c>,
+    share: Share,
+) -> Result<StateId, Status> {
+    let file: &Node<'c> = &target.file;
+    let (table, storage) = (cx.table(), cx.storage(file));
+    let attempt = |now| {
+        let actor = Actor { now, ..cx.actor() };
+        match table.reserve(actor, owner, file.file_ref(), share) {
+            Err(Status::Delay) => cx.clear_way(file, Intruder::opening(owner, share), now)?,
+            outcome => return outcome,
+        }
+        table.reserve(actor, owner, file.file_ref(), share)
+    };
+    let reservation = cx.patiently(HOLD, attempt).await?;
+    let prepare = async {
+        cx.patiently(RECORD_HOLD, |_| file.export.volume.enrol(owner)).await?;
+        if target.truncate {
+            storage.set_size(&file.id, 0).await?;
+            storage.settle(&file.id).await?;
+        }
+        Ok(())
+    };
+    if let Err(status) = prepare.await {
+        table.cancel_open(owner, reservation);
+        return Err(status);
+    }
+    Ok(table.finish_open(cx.actor(), reservation, storage.uid()))
+}

@@ -1,0 +1,246 @@
+//! Granting and returning delegations (RFC 7530 §10.2.1 and §10.4).
+//!
+//! A client's delegations are the stateids of one owner that the server makes up for it.
+
+use std::sync::Arc;
+
+use super::callback::Callback;
+use super::clients::Client;
+use super::holding::{Kind, OpenModes};
+use super::recalls::Recall;
+use super::share::ShareSet;
+use super::sync::Gate;
+use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use super::sync::atomic::{AtomicU64, AtomicUsize};
+use super::{Access, Actor, FileRef, Holding, Millis, OwnerClaim, OwnerKind, Share, Table};
+use crate::proto::{ClientId, OwnerName, StateId, Status};
+use crate::xdr::Bounded;
+
+/// Ends a back end's watch on the file when it is dropped.
+pub(crate) type WatchGuard = Box<dyn Send + Sync>;
+
+pub(crate) struct Delegation {
+    /// [`Access::Write`] includes reading.
+    pub access: Access,
+    pub(super) modes: OpenModes,
+    /// For callbacks.
+    pub handle: Box<[u8]>,
+    /// NFSv4.0 does not say whose a GETATTR is, so a request on this connection counts as the holder's.
+    pub(super) connection: u64,
+    /// The change attribute that the holder started from (§10.4.3).
+    base_change: AtomicU64,
+    pub(super) recall: Recall,
+    watch: Arc<Gate<(), Option<WatchGuard>>>,
+}
+
+impl Delegation {
+    pub fn base_change(&self) -> u64 {
+        self.base_change.load(Acquire)
+    }
+
+    pub fn set_base_change(&self, change: u64) {
+        self.base_change.store(change, Release);
+    }
+
+    /// Only before the delegation is on its file, so nothing else touches the watch.
+    pub fn keep_watch(&self, watch: WatchGuard) {
+        if let Some(mut slot) = self.watch.try_claim() {
+            *slot = Some(watch);
+        }
+    }
+
+    pub(super) fn end_watch(&self) {
+        self.watch.try_claim().and_then(|mut slot| slot.take());
+    }
+}
+
+impl Holding {
+    pub fn delegation(&self) -> Option<&Delegation> {
+        if let Kind::Delegation(delegation) = &self.kind { Some(delegation) } else { None }
+    }
+
+    /// Where its client takes callbacks now.
+    pub fn callback(&self) -> Option<Arc<Callback>> {
+        self.owner.client.callback()
+    }
+}
+
+/// A delegation that nobody knows of yet. It is for [`Table::delegate`] or [`Table::retract`].
+#[must_use]
+pub(crate) struct Offer {
+    claim: OwnerClaim,
+    pub holding: Arc<Holding>,
+}
+
+/// What to delegate, to the client of an open-owner that has the file open.
+pub(crate) struct Proposal<'a> {
+    pub file: FileRef<'a>,
+    pub handle: &'a [u8],
+    pub access: Access,
+    /// The open's share, and the user whose permission it checked.
+    pub opened: (Share, u32),
+}
+
+impl Table {
+    /// The conditions of §10.4 for a delegation that nobody has asked for.
+    pub fn should_delegate(
+        &self,
+        opener: &OwnerClaim,
+        file: FileRef<'_>,
+        access: Access,
+        now: Millis,
+    ) -> bool {
+        let (client, max) = (&opener.gate().client, self.settings.max_delegations);
+        client
+            .callback
+            .read(|callback| callback.as_ref().is_some_and(|path| path.allows_delegation()))
+            == Some(true)
+            && opener.gate().is_confirmed()
+            && self.delegation_count.load(Relaxed) < max
+            && client.delegation_count.load(Relaxed) < max.div_ceil(4)
+            && self.check_room(opener).is_ok()
+            && file.volume.is_calm(file.object, now)
+            && file.volume.files.read(file.object, |file| file.can_delegate(client, access))
+                == Some(true)
+    }
+
+    pub async fn offer(
+        &self,
+        actor: Actor,
+        opener: &OwnerClaim,
+        proposal: Proposal<'_>,
+    ) -> Result<Offer, Status> {
+        let Proposal { file, handle, access, opened: (share, uid) } = proposal;
+        let name = OwnerName { client: opener.gate().client.id, name: Bounded(b"") };
+        let mut claim = self.claim_owner(OwnerKind::Delegation, name, actor.now).await?;
+        let modes = OpenModes::new();
+        modes.set_users(share, uid);
+        modes.set_shares(ShareSet::default().with(Share::of(Access::Read)).with(Share::of(access)));
+        let delegation = Delegation {
+            access,
+            modes,
+            handle: handle.into(),
+            connection: actor.connection,
+            base_change: AtomicU64::new(0),
+            recall: Recall::default(),
+            watch: Gate::new((), None),
+        };
+        let place = (file.volume.clone(), file.object.into());
+        let holding =
+            self.add_holding(actor, &mut claim, place, Kind::Delegation(Box::new(delegation)))?;
+        self.advance(&holding);
+        Ok(Offer { claim, holding })
+    }
+
+    /// Puts an offer on its file. Fails if something has come in its way. A `reclaim` is granted
+    /// even on a file that is in demand.
+    pub fn place(&self, Offer { holding, .. }: &Offer, reclaim: bool, now: Millis) -> bool {
+        let (Some(delegation), client) = (holding.delegation(), &holding.owner.client) else {
+            return false;
+        };
+        // Counted ahead, since whoever finds it on the file may take it off.
+        self.count_delegation(holding, |count| count.fetch_add(1, Relaxed));
+        let placed = holding.volume.files.update(&holding.object, |file| {
+            file.can_delegate(client, delegation.access)
+                .then(|| file.add_delegation(holding))
+                .ok_or(())
+        });
+        if placed.is_err() {
+            self.count_delegation(holding, |count| count.fetch_sub(1, Relaxed));
+        }
+        placed.is_ok() && (reclaim || holding.volume.is_calm(&holding.object, now))
+    }
+
+    pub(super) fn count_delegation(
+        &self,
+        holding: &Holding,
+        change: impl Fn(&AtomicUsize) -> usize,
+    ) {
+        let client = &holding.owner.client;
+        let writes =
+            holding.delegation().is_some_and(|delegation| delegation.access == Access::Write);
+        let counts = [&self.delegation_count, &client.delegation_count, &client.open_count];
+        counts.into_iter().chain(writes.then_some(&holding.volume.write_delegations)).for_each(
+            |count| {
+                change(count);
+            },
+        );
+    }
+
+    /// Gives a placed offer to its client.
+    pub fn delegate(&self, offer: Offer) -> (Arc<Holding>, StateId) {
+        let stateid = self.stateid_of(&offer.holding);
+        (offer.holding, stateid)
+    }
+
+    pub fn retract(&self, Offer { mut claim, holding }: Offer) {
+        self.drop_holding(&mut claim, &holding);
+    }
+
+    /// The delegation of CLAIM_DELEGATE_CUR, which must be of the owner's client.
+    pub fn delegation_of(
+        &self,
+        opener: &OwnerClaim,
+        stateid: StateId,
+        now: Millis,
+    ) -> Result<Arc<Holding>, Status> {
+        self.with_holding(stateid, now, |holding| {
+            holding.check(holding.file(), stateid)?;
+            let is_own = holding.delegation().is_some()
+                && Arc::ptr_eq(&holding.owner.client, &opener.gate().client);
+            is_own.then(|| holding.clone()).ok_or(Status::BadStateId)
+        })
+    }
+
+    /// DELEGRETURN.
+    pub async fn return_delegation(
+        &self,
+        file: FileRef<'_>,
+        stateid: StateId,
+        now: Millis,
+    ) -> Result<(), Status> {
+        let (holding, mut claim) = self.claim_holding(stateid, OwnerKind::Delegation, now).await?;
+        holding.check(file, stateid)?;
+        self.drop_holding(&mut claim, &holding);
+        Ok(())
+    }
+
+    /// A delegation on `file` that an earlier incarnation of the owner's client has left.
+    pub fn bequest(&self, opener: &OwnerClaim, file: FileRef<'_>) -> Option<Arc<Holding>> {
+        let heir = &opener.gate().client;
+        let is_left = |held: &&Arc<Holding>| heir.is_heir_of(&held.owner.client);
+        heir.predecessor()?;
+        file.volume.files.read(file.object, |file| file.delegations().find(is_left).cloned())?
+    }
+
+    /// Checks a CLAIM_DELEGATE_PREV, and gives the client another lease for its others (§10.2.1).
+    pub fn check_bequest(
+        &self,
+        opener: &OwnerClaim,
+        file: FileRef<'_>,
+        now: Millis,
+    ) -> Result<Access, Status> {
+        let left = self.bequest(opener, file).ok_or(Status::ReclaimBad)?;
+        let (Some(delegation), client) = (left.delegation(), &left.owner.client) else {
+            return Err(Status::ReclaimBad);
+        };
+        let extend = |until| (until >= now.0).then_some(now.0 + self.settings.lease_millis);
+        client
+            .bequeathed_until
+            .fetch_update(Release, Acquire, extend)
+            .map_err(|_| Status::Inval)?;
+        Ok(delegation.access)
+    }
+
+    /// Its heir has the file open by now, with or without a new delegation.
+    pub fn settle_bequest(&self, left: &Holding) {
+        self.detach(left);
+    }
+
+    /// DELEGPURGE. The delegations give way from now on, and are freed with their client.
+    pub fn purge_delegations(&self, id: ClientId, now: Millis) -> Result<(), Status> {
+        let end = |_: &ClientId, old: &Arc<Client>| old.bequeathed_until.store(0, Release);
+        self.live_client(id, now)?.predecessor().and_then(|old| self.clients.with(&old, end));
+        Ok(())
+    }
+}

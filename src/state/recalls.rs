@@ -1,0 +1,192 @@
+//! Taking delegations back (RFC 7530 §10.4.4 to §10.4.7).
+
+use std::sync::Arc;
+
+use super::clients::Client;
+use super::sync::Slotted;
+use super::sync::atomic::AtomicBool;
+use super::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use super::{Access, Actor, FileRef, Holding, Millis, OwnerClaim, Share, Table};
+use crate::proto::{StateId, Status};
+
+/// How a delegation's recall stands.
+#[derive(Default)]
+pub(super) struct Recall {
+    /// A CB_RECALL is on its way.
+    sending: AtomicBool,
+    acknowledged: AtomicBool,
+    /// The file no longer exists.
+    pub is_moot: AtomicBool,
+}
+
+/// Whose delegations do not stand in a request's way.
+#[derive(Clone, Copy)]
+enum Exempt<'a> {
+    Nobody,
+    Client(&'a Client),
+    Connection(u64),
+}
+
+/// A request, as far as delegations care.
+#[derive(Clone, Copy)]
+pub(crate) struct Intruder<'a> {
+    /// With [`Access::Write`], read delegations are in its way too.
+    access: Access,
+    exempt: Exempt<'a>,
+}
+
+impl<'a> Intruder<'a> {
+    /// REMOVE, RENAME and LINK, which recall the asker's own delegation too.
+    pub const OF_NAMES: Self = Self { access: Access::Write, exempt: Exempt::Nobody };
+
+    pub fn opening(opener: &'a OwnerClaim, share: Share) -> Self {
+        let access = if share.conflicts_with_readers() { Access::Write } else { Access::Read };
+        Self::of_client(&opener.gate().client, access)
+    }
+
+    pub(super) fn of_client(client: &'a Client, access: Access) -> Self {
+        Self { access, exempt: Exempt::Client(client) }
+    }
+
+    /// A request that names no client.
+    pub fn anonymous(actor: Actor, access: Access) -> Self {
+        Self { access, exempt: Exempt::Connection(actor.connection) }
+    }
+
+    pub(super) fn changes(&self) -> bool {
+        self.access == Access::Write
+    }
+
+    pub(super) fn conflicts_with(&self, held: &Holding) -> bool {
+        held.delegation().is_some_and(|delegation| {
+            let is_exempt = match self.exempt {
+                Exempt::Nobody => false,
+                Exempt::Client(client) => {
+                    client.id == held.owner.client.id || client.is_heir_of(&held.owner.client)
+                }
+                Exempt::Connection(connection) => connection == delegation.connection,
+            };
+            !is_exempt && (self.changes() || delegation.access == Access::Write)
+        })
+    }
+}
+
+impl Holding {
+    /// Whether a CB_RECALL is due. If so, the caller owes a [`Self::note_recall_outcome`].
+    fn begin_recall(&self) -> bool {
+        self.delegation().is_some_and(|delegation| {
+            self.owner.client.lease.ended_at().is_none()
+                && !delegation.recall.acknowledged.load(Acquire)
+                && !delegation.recall.sending.swap(true, AcqRel)
+        })
+    }
+
+    /// A recall that is not `acknowledged` is sent again. That is also the answer to one that has
+    /// overtaken its grant (§10.4.5).
+    pub fn note_recall_outcome(&self, acknowledged: bool) {
+        if let Some(delegation) = self.delegation() {
+            delegation.recall.acknowledged.fetch_or(acknowledged, AcqRel);
+            delegation.recall.sending.store(false, Release);
+        }
+    }
+}
+
+impl Table {
+    /// The delegations on `file` that stand in the way of `intruder`.
+    pub fn in_the_way(&self, file: FileRef<'_>, intruder: Intruder<'_>) -> Vec<Arc<Holding>> {
+        if !intruder.changes() && file.volume.write_delegations.load(Relaxed) == 0 {
+            return Vec::new();
+        }
+        let found = file
+            .volume
+            .files
+            .read(file.object, |file| file.delegations_against(intruder).cloned().collect());
+        found.unwrap_or_default()
+    }
+
+    /// Starts to take back what stands in the way, giving `send` those that need a CB_RECALL.
+    /// NFS4ERR_DELAY until all are gone.
+    pub fn clear_way(
+        &self,
+        file: FileRef<'_>,
+        intruder: Intruder<'_>,
+        now: Millis,
+        mut send: impl FnMut(Arc<Holding>),
+    ) -> Result<(), Status> {
+        let left = self
+            .in_the_way(file, intruder)
+            .into_iter()
+            .filter(|held| !self.recall(held, now, &mut send));
+        if left.count() == 0 { Ok(()) } else { Err(Status::Delay) }
+    }
+
+    /// Starts to take a delegation back. Returns whether it is gone already.
+    pub fn recall(
+        &self,
+        held: &Arc<Holding>,
+        now: Millis,
+        send: impl FnOnce(Arc<Holding>),
+    ) -> bool {
+        held.volume.note_contention(&held.object, now);
+        if self.displace_delegation(held, now) {
+            return true;
+        }
+        if self.recalls.insert_new(held.id(), (held.clone(), now)) && held.begin_recall() {
+            send(held.clone());
+        }
+        false
+    }
+
+    /// For a reclaimed delegation, whose grant says that it is recalled (§10.2.1).
+    pub fn recall_with_grant(&self, held: &Arc<Holding>, now: Millis) {
+        held.note_recall_outcome(true);
+        self.recalls.insert_new(held.id(), (held.clone(), now));
+    }
+
+    /// The stateid for a CB_RECALL, unless the delegation has been returned.
+    pub fn stateid_to_recall(&self, held: &Holding) -> Option<StateId> {
+        self.holdings.with(held.id(), |held| self.stateid_of(held))
+    }
+
+    /// A silent client's delegation goes at once, but that of one that has rebooted is kept for it.
+    fn displace_delegation(&self, held: &Holding, now: Millis) -> bool {
+        !held.owner.client.has_bequest(now) && self.displace(held, now) == Ok(true)
+    }
+
+    /// Revokes what is overdue, and gives `send` the recalls to send again.
+    pub(super) fn pursue_recalls(&self, now: Millis, mut send: impl FnMut(Arc<Holding>)) {
+        for (held, since) in self.recalls.values() {
+            let is_over = self.holdings.with(held.id(), |_| ()).is_none()
+                || self.displace_delegation(&held, now)
+                || self.revoke_if_due(&held, since, now);
+            if is_over {
+                self.recalls.remove_if(&held.id(), |_| true);
+            } else if held.begin_recall() {
+                send(held);
+            }
+        }
+    }
+
+    /// The lease stays as it is (§10.4.5).
+    fn revoke_if_due(&self, held: &Arc<Holding>, recalled: Millis, now: Millis) -> bool {
+        let (Some(delegation), client) = (held.delegation(), &held.owner.client) else {
+            return true;
+        };
+        let acknowledged = delegation.recall.acknowledged.load(Acquire);
+        // Linux asks for attributes ahead of DELEGRETURN, so for a removed file that never comes.
+        if !(acknowledged && delegation.recall.is_moot.load(Acquire)) {
+            // §10.4.6: one that may not know gets a lease from the RENEW that told it, or would have.
+            let works = client.callback().is_some_and(|callback| callback.works());
+            let heard = Millis(client.last_warning_chance.load(Acquire));
+            let since = if acknowledged || works { recalled } else { recalled.max(heard) };
+            if now.since(since) <= self.settings.lease_millis
+                || client.lease.ended_at().is_some()
+                || !held.volume.record_revocation(client)
+            {
+                return false;
+            }
+            client.callback().inspect(|callback| callback.distrust());
+        }
+        held.owner.try_claim().map(|mut claim| self.drop_holding(&mut claim, held)).is_some()
+    }
+}

@@ -1,0 +1,273 @@
+//! Who may reclaim after a restart, and the grace period in which they do (RFC 7530 §9.6).
+//!
+//! A client is a *member* of an export from before it gets state there until its record is off the
+//! disk. Two rules keep the records true, and a request that would break one gets NFS4ERR_DELAY
+//! until the [`Registrar`] has caught up:
+//!
+//! - Nobody gets state before their record is written.
+//! - Nobody's state gives way before their record is removed (§9.6.3.4.1), or says that a
+//!   delegation was revoked. So too the grace period ends only once the records of those who did
+//!   not come back are removed (§9.6.3.4.2).
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::clients::Client;
+use super::sync::Map;
+use super::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use super::sync::atomic::{AtomicBool, AtomicU32, fence};
+use super::{Millis, OwnerClaim, Principal, Volume};
+use crate::proto::{ClientId, Status};
+
+/// How long a client that holds nothing keeps its record. A crash in that time costs a grace
+/// period; a shorter time costs a sync for more opens.
+pub(super) const IDLE_MEMBER_MILLIS: u64 = 5000;
+
+/// What outlives the server of one client of one export.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct ClientRecord {
+    pub name: Arc<[u8]>,
+    pub principal: Principal,
+    /// The lease that it was given, which is the time that it may need to come back.
+    pub lease_millis: u64,
+    /// One of its delegations was revoked, so it may reclaim none.
+    pub lost_delegation: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum RecordChange {
+    Write(ClientRecord),
+    Remove(Arc<[u8]>),
+}
+
+struct Member {
+    client: Arc<Client>,
+    recorded: AtomicBool,
+    /// The status of a write that failed, until a request has reported it.
+    failure: AtomicU32,
+    loses_delegation: AtomicBool,
+    loss_recorded: AtomicBool,
+}
+
+pub(super) struct Recovery {
+    /// The records that were found at the start.
+    previous: HashMap<Arc<[u8]>, ClientRecord>,
+    reclaims_end: Millis,
+    in_grace: AtomicBool,
+    members: Map<ClientId, Arc<Member>>,
+}
+
+impl Recovery {
+    fn member(&self, client: &Client) -> Option<Arc<Member>> {
+        self.members.with(&client.id, |_, member| member.clone())
+    }
+
+    /// The record under which `client` may reclaim.
+    fn claim_of(&self, client: &Client) -> Option<&ClientRecord> {
+        self.previous.get(&client.name).filter(|record| record.principal == client.principal)
+    }
+}
+
+impl Volume {
+    /// An export that had `records` when the server last ran. With none there is no grace period.
+    pub fn recovering(
+        records: Vec<ClientRecord>,
+        lease_millis: u64,
+        now: Millis,
+    ) -> (Arc<Self>, Registrar) {
+        // §9.6.2: no shorter than the lease before the restart.
+        let grace_millis = records.iter().map(|record| record.lease_millis.max(lease_millis)).max();
+        let mut volume = Self::default();
+        volume.recovery = Some(Recovery {
+            reclaims_end: Millis(now.0 + grace_millis.unwrap_or(0)),
+            in_grace: AtomicBool::new(grace_millis.is_some()),
+            previous: records.into_iter().map(|record| (record.name.clone(), record)).collect(),
+            members: Map::default(),
+        });
+        let volume = Arc::new(volume);
+        let (written, idle_since) = (HashMap::new(), HashMap::new());
+        (volume.clone(), Registrar { volume, lease_millis, written, idle_since })
+    }
+
+    fn grace(&self) -> Option<&Recovery> {
+        self.recovery.as_ref().filter(|recovery| recovery.in_grace.load(Acquire))
+    }
+
+    /// How much of the grace period is left, if it runs.
+    pub fn grace_millis_left(&self, now: Millis) -> Option<u64> {
+        self.grace().map(|grace| grace.reclaims_end.since(now))
+    }
+
+    /// For whatever could stand in the way of a reclaim.
+    pub fn check_grace_is_over(&self) -> Result<(), Status> {
+        self.grace().map_or(Ok(()), |_| Err(Status::Grace))
+    }
+
+    /// Whether the owner's client may reclaim, and a `delegation` too.
+    pub fn check_reclaim(
+        &self,
+        claim: &OwnerClaim,
+        delegation: bool,
+        now: Millis,
+    ) -> Result<(), Status> {
+        let grace =
+            self.grace().filter(|grace| now <= grace.reclaims_end).ok_or(Status::NoGrace)?;
+        match grace.claim_of(&claim.gate().client) {
+            Some(record) if !(delegation && record.lost_delegation) => Ok(()),
+            _ => Err(Status::ReclaimBad),
+        }
+    }
+
+    /// Succeeds once the owner's client is on record. That lasts while the client has state, so it
+    /// is asked again with the state in place.
+    pub fn enrol(&self, claim: &OwnerClaim) -> Result<(), Status> {
+        let (Some(recovery), client) = (&self.recovery, &claim.gate().client) else {
+            return Ok(());
+        };
+        // Pairs with the fence in `Registrar::is_leaving`.
+        fence(SeqCst);
+        let standing = |_: &ClientId, member: &Arc<Member>| match member.recorded.load(Acquire) {
+            true => Ok(()),
+            false => Err(Status::from_wire(member.failure.swap(Status::Delay as u32, Relaxed))
+                .unwrap_or(Status::Io)),
+        };
+        recovery.members.with(&client.id, standing).unwrap_or_else(|| {
+            if client.lease.ended_at().is_some() {
+                return Err(Status::Expired);
+            }
+            // It stays on record while it might still try to reclaim that delegation.
+            let lost = self
+                .grace()
+                .and_then(|grace| grace.claim_of(client))
+                .is_some_and(|record| record.lost_delegation);
+            let member = Member {
+                client: client.clone(),
+                recorded: AtomicBool::new(false),
+                failure: AtomicU32::new(Status::Delay as u32),
+                loses_delegation: AtomicBool::new(lost),
+                loss_recorded: AtomicBool::new(false),
+            };
+            client.memberships.fetch_add(1, Relaxed);
+            if !recovery.members.insert_new(client.id, Arc::new(member)) {
+                client.memberships.fetch_sub(1, Release);
+            }
+            Err(Status::Delay)
+        })
+    }
+
+    /// Whether `client` could still reclaim if the server stopped now.
+    pub(super) fn has_member(&self, client: &Client) -> bool {
+        self.recovery.as_ref().and_then(|recovery| recovery.member(client)).is_some()
+    }
+
+    /// Asks for it to be recorded that `client` loses a delegation. Returns whether it is.
+    pub(super) fn record_revocation(&self, client: &Client) -> bool {
+        self.recovery.as_ref().and_then(|recovery| recovery.member(client)).is_none_or(|member| {
+            member.loses_delegation.store(true, Release);
+            member.loss_recorded.load(Acquire)
+        })
+    }
+}
+
+/// Decides what an export's records should be. One thread has it, so changes cannot overtake each
+/// other.
+pub(crate) struct Registrar {
+    volume: Arc<Volume>,
+    lease_millis: u64,
+    /// Whose each of this boot's records is, or may be after a write that failed.
+    written: HashMap<Arc<[u8]>, ClientId>,
+    idle_since: HashMap<ClientId, Millis>,
+}
+
+impl Registrar {
+    /// Brings the records up to date with one call of `store`, which applies changes in their order,
+    /// all or none, and durably. When the server is `stopping`, no idle client is waited for.
+    pub fn settle(
+        &mut self,
+        now: Millis,
+        stopping: bool,
+        store: impl FnOnce(&[RecordChange]) -> Result<(), Status>,
+    ) {
+        let volume = self.volume.clone();
+        let Some(recovery) = &volume.recovery else { return };
+        let in_grace = recovery.in_grace.load(Acquire);
+        let patience = if stopping { 0 } else { IDLE_MEMBER_MILLIS };
+        let (leaving, staying): (Vec<_>, Vec<_>) =
+            recovery.members.values().into_iter().partition(|member| {
+                member.client.lease.ended_at().is_some()
+                    || (!in_grace && self.is_leaving(member, now, patience))
+            });
+        let owns_record = |client: &Client| self.written.get(&client.name) == Some(&client.id);
+        let mut removed: Vec<_> = leaving
+            .iter()
+            .filter(|member| owns_record(&member.client))
+            .map(|member| &member.client.name)
+            .collect();
+        let ends_grace = in_grace && now > recovery.reclaims_end;
+        if ends_grace {
+            removed
+                .extend(recovery.previous.keys().filter(|name| !self.written.contains_key(*name)));
+        }
+        let mut changes: Vec<_> = removed.into_iter().cloned().map(RecordChange::Remove).collect();
+        let mut joining = Vec::new();
+        for member in staying {
+            let lost_delegation = member.loses_delegation.load(Acquire);
+            if !member.recorded.load(Acquire)
+                || lost_delegation != member.loss_recorded.load(Acquire)
+            {
+                let Client { id, name, principal, .. } = &*member.client;
+                let lease_millis = self.lease_millis;
+                changes.push(RecordChange::Write(ClientRecord {
+                    name: name.clone(),
+                    principal: *principal,
+                    lease_millis,
+                    lost_delegation,
+                }));
+                self.written.insert(name.clone(), *id);
+                joining.push((member, lost_delegation));
+            }
+        }
+
+        if !changes.is_empty()
+            && let Err(status) = store(&changes)
+        {
+            return joining
+                .iter()
+                .for_each(|(member, _)| member.failure.store(status as u32, Relaxed));
+        }
+        for (member, lost_delegation) in joining {
+            member.failure.store(Status::Delay as u32, Relaxed);
+            member.loss_recorded.store(lost_delegation, Release);
+            member.recorded.store(true, Release);
+        }
+        for Member { client, .. } in leaving.iter().map(|member| &**member) {
+            if self.written.get(&client.name) == Some(&client.id) {
+                self.written.remove(&client.name);
+            }
+            self.idle_since.remove(&client.id);
+            recovery.members.remove_if(&client.id, |_| true);
+            client.memberships.fetch_sub(1, Release);
+        }
+        if ends_grace {
+            recovery.in_grace.store(false, Release);
+        }
+    }
+
+    /// Whether it has held nothing for `patience`. If so, it gets no state under its record any more.
+    fn is_leaving(&mut self, member: &Member, now: Millis, patience: u64) -> bool {
+        let client = &member.client;
+        if client.has_state() || client.was_active.swap(false, Relaxed) && patience > 0 {
+            self.idle_since.remove(&client.id);
+            return false;
+        }
+        if now.since(*self.idle_since.entry(client.id).or_insert(now)) < patience {
+            return false;
+        }
+        let recorded = member.recorded.swap(false, Relaxed);
+        // Either an open that races with this sees the flag, or this sees the open.
+        fence(SeqCst);
+        let is_idle = !client.has_state();
+        member.recorded.store(recorded && !is_idle, Release);
+        is_idle
+    }
+}

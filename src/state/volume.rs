@@ -1,0 +1,88 @@
+//! One export's part of the table.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use foldhash::fast::FixedState;
+
+use super::Millis;
+use super::file::FileState;
+use super::recovery::Recovery;
+use super::sync::Index;
+use super::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use super::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, fence};
+
+/// Files that share a stripe only cost each other a delegation.
+const STRIPES: usize = if cfg!(crossbeam_loom) { 1 } else { 4096 };
+/// How long a file gets no delegation after a recall.
+pub(super) const CONTENDED_MILLIS: u64 = 30_000;
+
+#[derive(Default)]
+struct Stripe {
+    /// The changes that are under way without an open.
+    changes: AtomicU32,
+    contended_until: AtomicU64,
+}
+
+pub(crate) struct Volume {
+    /// The files on which something is held.
+    pub(super) files: Index<FileState>,
+    /// `None` if nothing is to outlive the server.
+    pub(super) recovery: Option<Recovery>,
+    /// Lets most requests skip the search for one.
+    pub(super) write_delegations: AtomicUsize,
+    stripes: Box<[Stripe]>,
+}
+
+impl Default for Volume {
+    fn default() -> Self {
+        Self {
+            files: Index::default(),
+            recovery: None,
+            write_delegations: AtomicUsize::new(0),
+            stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
+        }
+    }
+}
+
+/// A file, as the table knows it.
+#[derive(Clone, Copy)]
+pub(crate) struct FileRef<'a> {
+    pub volume: &'a Arc<Volume>,
+    pub object: &'a [u8],
+}
+
+/// While it is held, its file is not delegated.
+pub(crate) struct Intrusion<'v>(&'v Stripe);
+
+impl Drop for Intrusion<'_> {
+    fn drop(&mut self) {
+        self.0.changes.fetch_sub(1, Release);
+    }
+}
+
+impl Volume {
+    fn stripe(&self, object: &[u8]) -> &Stripe {
+        &self.stripes[FixedState::default().hash_one(object) as usize % STRIPES]
+    }
+
+    /// For a request that uses a file without an open. It looks for delegations afterwards, and a
+    /// grant looks for this after it is on the file, so one of them sees the other.
+    pub fn intrude(&self, object: &[u8]) -> Intrusion<'_> {
+        let stripe = self.stripe(object);
+        stripe.changes.fetch_add(1, Relaxed);
+        fence(SeqCst);
+        Intrusion(stripe)
+    }
+
+    pub(super) fn note_contention(&self, object: &[u8], now: Millis) {
+        self.stripe(object).contended_until.store(now.0 + CONTENDED_MILLIS, Relaxed);
+    }
+
+    /// Whether nothing speaks against delegating a file, beside what is held on it.
+    pub(super) fn is_calm(&self, object: &[u8], now: Millis) -> bool {
+        fence(SeqCst);
+        let stripe = self.stripe(object);
+        stripe.changes.load(SeqCst) == 0 && now.0 >= stripe.contended_until.load(Relaxed)
+    }
+}
