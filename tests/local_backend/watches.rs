@@ -258,7 +258,10 @@ fn an_overflow_of_the_event_queue_raises_every_alarm() {
         let [stall, a, b, untouched] = ["stall", "a", "b", "c"].map(|name| export.create(name));
         let barrier = Arc::new(Barrier::new(2));
         let in_alarm = barrier.clone();
-        let stalling = Alarm::new(move || (0..2).for_each(|_| drop(in_alarm.wait())));
+        let stalling = Alarm::new(move || {
+            in_alarm.wait();
+            in_alarm.wait();
+        });
         let _stall = export.local.watch(&ROOT, &stall, Interest::Write, &stalling).unwrap();
         let watches = [a, b, untouched].map(|file| Watched::new(&export, &file, Interest::Write));
         set_mode(export.path("stall"), 0o600);
