@@ -16,6 +16,9 @@ mod server;
 #[path = "../tests/support/skip.rs"]
 mod skip;
 mod state;
+#[cfg(test)]
+#[path = "../tests/support/system.rs"]
+mod system;
 mod transport;
 mod xdr;
 

@@ -2,22 +2,17 @@
 
 #[path = "support/skip.rs"]
 mod skip;
+#[path = "support/system.rs"]
+mod system;
 
-use std::ffi::OsStr;
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::os::unix::fs::MetadataExt;
-use std::process::Command;
 
+use system::{keep_mounts_private, run};
 use trunkline::client::{Client, Options};
 use trunkline::{Export, Server};
-
-/// What the program printed, if it succeeded.
-fn run(program: &str, arguments: &[&dyn AsRef<OsStr>]) -> Option<String> {
-    let output = Command::new(program).args(arguments).output().ok()?;
-    output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())
-}
 
 struct LoopDevice(String);
 
@@ -56,9 +51,7 @@ fn handles_and_fsid_stay_when_the_device_number_changes() {
     fs::File::create(&image).unwrap().set_len(8 << 20).unwrap();
     let attach = || run("losetup", &[&"--find", &"--show", &image]).map(LoopDevice);
     let prepare = || {
-        // SAFETY: only the mounts of this thread are unshared, not its descriptors.
-        (unsafe { libc::unshare(libc::CLONE_NEWNS) } == 0).then_some(())?;
-        run("mount", &[&"--make-rprivate", &"/"])?;
+        keep_mounts_private()?;
         run("mkfs.ext4", &[&"-q", &image])?;
         Some([attach()?, attach()?])
     };

@@ -1,5 +1,8 @@
 //! `trunkline serve` as a user meets it: what it prints, how it ends, and its messages.
 
+#[path = "support/system.rs"]
+mod system;
+
 use std::io::{BufRead, BufReader};
 use std::net::TcpListener;
 use std::os::unix::process::CommandExt;
@@ -84,35 +87,12 @@ fn each_faulty_setting_is_named_with_the_remedy() {
     assert!(!home.path().join(".local").exists(), "a failed start left something behind");
 }
 
-/// Does to the calling process what a container's default seccomp profile does.
-fn forbid_io_uring() -> std::io::Result<()> {
-    let step = |code: u32, skip_if_false, k| libc::sock_filter {
-        code: code as u16,
-        jt: 0,
-        jf: skip_if_false,
-        k,
-    };
-    let mut steps = [
-        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
-        step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, 1, libc::SYS_io_uring_setup as u32),
-        step(libc::BPF_RET | libc::BPF_K, 0, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32),
-        step(libc::BPF_RET | libc::BPF_K, 0, libc::SECCOMP_RET_ALLOW),
-    ];
-    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    rustix::thread::set_no_new_privs(true)?;
-    // SAFETY: the program and its steps outlive the call, which copies them.
-    match unsafe {
-        libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &raw const program)
-    } {
-        0 => Ok(()),
-        _ => Err(std::io::Error::last_os_error()),
-    }
-}
-
 #[test]
 fn a_kernel_that_forbids_io_uring_gets_the_remedy() {
     let home = tempdir().unwrap();
     let mut command = serve(home.path(), &ANY_PORT);
+    // What a container's default seccomp profile does.
+    let forbid_io_uring = || system::stub_system_call(libc::SYS_io_uring_setup, libc::EPERM);
     // SAFETY: the hook only makes system calls; it neither allocates nor locks.
     unsafe { command.pre_exec(forbid_io_uring) };
     assert_one_message(command, &["io_uring", "seccomp", "kernel.io_uring_disabled"]);

@@ -14,6 +14,7 @@ mod on_rdma;
 mod opens;
 mod permissions;
 mod pitfalls;
+mod power_cut;
 mod read_dir;
 mod restart;
 mod retransmission;

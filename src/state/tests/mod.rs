@@ -3,11 +3,15 @@
 #[cfg(not(crossbeam_loom))]
 mod clients;
 #[cfg(not(crossbeam_loom))]
+mod delegations;
+#[cfg(not(crossbeam_loom))]
 mod lifetimes;
 #[cfg(not(crossbeam_loom))]
 mod model;
 #[cfg(crossbeam_loom)]
 mod races;
+#[cfg(not(crossbeam_loom))]
+mod recovery;
 
 use super::*;
 use crate::proto::{ClientTicket, NetAddress, OwnerName, SetClientIdArgs, StateId, Status, share};
@@ -119,6 +123,36 @@ impl Fixture {
         Ok(self.table.finish_open(at(now), reservation, UID))
     }
 
+    /// One whose CB_NULL has been answered.
+    fn reachable_client(&self, now: u64, name: &str) -> ClientId {
+        let client = self.client(now, name, 1);
+        self.table.callback_of(client).unwrap().note_outcome(true);
+        client
+    }
+
+    fn opener(&self, now: u64, client: ClientId) -> OwnerClaim {
+        ready(self.table.claim_owner(OwnerKind::Open, owner(client, "o"), Millis(now))).unwrap()
+    }
+
+    /// To a client whose owner "o" has the file open.
+    fn delegate(
+        &self,
+        now: u64,
+        client: ClientId,
+        file: &str,
+        access: Access,
+    ) -> Option<(Arc<Holding>, StateId)> {
+        let (opener, file) = (self.opener(now, client), self.file(file));
+        self.table.should_delegate(&opener, file, access, Millis(now)).then_some(())?;
+        let proposal = Proposal { file, handle: b"handle", access, opened: (both(), UID) };
+        let offer = ready(self.table.offer(at(now), &opener, proposal)).unwrap();
+        if !self.table.place(&offer, false, Millis(now)) {
+            self.table.retract(offer);
+            return None;
+        }
+        Some(self.table.delegate(offer))
+    }
+
     fn claim(
         &self,
         now: u64,
@@ -171,7 +205,10 @@ impl Fixture {
             (self.table.clients.len(), self.table.names.len(), self.volume.files.len()),
             (0, 0, 0)
         );
-        assert_eq!(self.table.orphans.len(), 0);
+        self.table.sweep(Millis(1 << 52), drop);
+        assert_eq!((self.table.orphans.len(), self.table.recalls.len()), (0, 0));
+        let counts = [&self.table.delegation_count, &self.volume.write_delegations];
+        assert_eq!(counts.map(|count| count.load(sync::atomic::Ordering::Relaxed)), [0; 2]);
         for client in clients {
             assert_eq!((client.account.bytes(), client.has_state()), (0, false));
         }

@@ -191,3 +191,53 @@ fn a_name_has_one_live_client_after_a_confirm_races_with_a_reboot() {
         fx.assert_drains();
     });
 }
+
+#[test]
+fn a_grant_and_a_conflicting_open_or_remove_do_not_both_go_through() {
+    for by_open in [false, true] {
+        model(move || {
+            let fx = Arc::new(Fixture::new());
+            let (a, b) = (fx.reachable_client(0, "a"), fx.client(0, "b", 1));
+            fx.open(0, owner(a, "o"), "f", both()).unwrap();
+            let volume = fx.volume.clone();
+            let (granted, (_intrusion, went_on)) = race(
+                &fx,
+                move |fx| fx.delegate(0, a, "f", Access::Write).is_some(),
+                |fx| match by_open {
+                    true => (None, fx.open(0, owner(b, "o"), "f", both()).is_ok()),
+                    false => (
+                        Some(volume.intrude(b"f")),
+                        fx.table.in_the_way(fx.file("f"), Intruder::OF_NAMES).is_empty(),
+                    ),
+                },
+            );
+            assert!(!(granted && went_on));
+            fx.assert_drains();
+        });
+    }
+}
+
+#[test]
+fn an_open_that_races_with_the_removal_of_an_idle_record_is_not_granted_without_one() {
+    model(|| {
+        let (volume, mut registrar) = Volume::recovering(vec![], LEASE, Millis(0));
+        let fx = Arc::new(Fixture { table: Table::new(Fixture::SETTINGS), volume });
+        let client = fx.client(0, "a", 1);
+        assert_eq!(fx.volume.enrol(&fx.opener(0, client)), Err(Status::Delay));
+        registrar.settle(Millis(0), false, |_| Ok(()));
+        let remove = move |_: &Fixture| {
+            let mut removed = false;
+            registrar.settle(Millis(LEASE), false, |changes| {
+                removed = matches!(changes, [RecordChange::Remove(_)]);
+                Ok(())
+            });
+            removed
+        };
+        let (removed, granted) = race(&fx, remove, |fx| {
+            let mut claim = fx.opener(LEASE, client);
+            let _reservation = fx.table.reserve(at(LEASE), &mut claim, fx.file("f"), both());
+            fx.volume.enrol(&claim).is_ok()
+        });
+        assert!(!(removed && granted));
+    });
+}

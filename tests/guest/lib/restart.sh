@@ -1,8 +1,7 @@
 # shellcheck shell=bash
 
-# A process holds a working directory and open files. They are renamed on the disk, so that only
-# their handles lead to them: the directory while the server is down, and one file afterwards, since
-# Linux needs a file's last name to open it again where it cannot reclaim.
+# A process holds a working directory and open files. They are renamed on the disk while the server
+# is down, so that only their handles lead to them.
 expect_handles_to_outlive_restart_and_rename() {
     as_user mkdir -p export/before/cwd export/elsewhere
     serve export --lease 5
@@ -15,11 +14,10 @@ expect_handles_to_outlive_restart_and_rename() {
     done
 
     stop_server
+    mv export/before/cwd/renamed export/elsewhere/new-name
     mv export/before export/elsewhere/after
     echo -n unseen >export/elsewhere/after/cwd/added
     serve export --lease 5
-    expect_output before, ask user read renamed
-    mv export/elsewhere/after/cwd/renamed export/elsewhere/new-name
 
     for file in carried renamed; do
         must user write $file after

@@ -81,6 +81,12 @@ remount_one() {
     mount_one
 }
 
+# calls_sent OPERATION: how many of them the first client has sent.
+calls_sent() {
+    awk -v point="$TEST_DIR/one" -v name="^$1(_NOATTR)?:" '$1 == "device" { ours = $5 == point }
+        ours && $1 ~ name { count += $2 } END { print count }' /proc/self/mountstats
+}
+
 # Prints the failed operations that either client has seen in this test.
 nfs_errors() {
     cat "$TRACING/trace"
