@@ -63,7 +63,7 @@ fn the_number_of_delegations_is_bounded_for_each_client_and_for_all() {
         let client = fx.reachable_client(0, name);
         let files = (0..9)
             .map(|n| n.to_string())
-            .inspect(|file| drop(fx.open(0, owner(client, "o"), file, reading())));
+            .inspect(|file| assert!(fx.open(0, owner(client, "o"), file, reading()).is_ok()));
         files.filter(|file| fx.delegate(0, client, file, Access::Read).is_some()).count()
     });
     assert_eq!(counts, [4, 4, 4, 4, 0]);
@@ -90,7 +90,7 @@ fn a_recalled_file_is_not_delegated_again_for_a_while() {
 fn a_recall_is_repeated_until_it_is_taken_and_revoked_after_a_lease_that_stays() {
     let fx = Fixture::new();
     let (client, held, stateid) = fx.writer("a");
-    fx.remove(10);
+    assert_eq!(fx.remove(10), (1, Err(Status::Delay)));
     assert_eq!(fx.sweep_with(1000, client), 0, "the first is still on its way");
     held.note_recall_outcome(false);
     assert_eq!(fx.sweep_with(2000, client), 1);
@@ -110,7 +110,7 @@ fn with_the_path_down_a_client_has_a_lease_from_the_first_renew_that_tells_it() 
     for renewals in [&[][..], &[LEASE / 2], &[LEASE / 2, LEASE]] {
         let fx = Fixture::new();
         let (client, held, stateid) = fx.writer("a");
-        fx.remove(10);
+        assert_eq!(fx.remove(10), (1, Err(Status::Delay)));
         held.callback().unwrap().note_outcome(false);
         held.note_recall_outcome(false);
         for &now in renewals {
@@ -138,7 +138,7 @@ fn a_silent_clients_delegation_gives_way_without_a_recall() {
 fn the_delegation_of_a_removed_file_goes_once_its_recall_is_taken() {
     let fx = Fixture::new();
     let (client, held, stateid) = fx.writer("a");
-    fx.remove(0);
+    assert_eq!(fx.remove(0), (1, Err(Status::Delay)));
     fx.table.note_removed(fx.file("f"), Millis(0));
     fx.sweep_with(1, client);
     assert!(fx.write(1, "f", stateid).is_ok());
@@ -178,7 +178,7 @@ fn a_delegation_is_revoked_only_once_that_would_outlive_a_crash() {
     let (client, _) = boot.holder(0, "a", both());
     boot.fx.table.callback_of(client).unwrap().note_outcome(true);
     let (_, stateid) = boot.fx.delegate(0, client, "f", Access::Write).unwrap();
-    boot.fx.remove(0);
+    assert_eq!(boot.fx.remove(0), (1, Err(Status::Delay)));
     let now = LEASE + 1;
     assert_eq!([(); 2].map(|()| boot.fx.sweep_with(now, client)), [0; 2]);
     assert!(boot.fx.write(now, "f", stateid).is_ok());
