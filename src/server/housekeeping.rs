@@ -34,7 +34,10 @@ impl Housekeeping {
         })?;
         if let Some((mut registrar, mut store)) = records {
             let export = shared.namespace.export.identity.id;
+            let table = shared.table.clone();
             let thread = housekeeping.repeat("nfs-registrar", move |stopping| {
+                // A table that is dropped ends its clients, which would take them off the record.
+                let _alive = &table;
                 registrar.settle(now(), stopping, |changes| store.apply(export, changes));
             })?;
             shared.registrar.attach(thread);
