@@ -71,7 +71,9 @@ impl FileState {
 
     /// Whether all that is held here goes along with a new delegation to `client`.
     pub fn can_delegate(&self, client: &Client, access: Access) -> bool {
-        let is_own = |held: &Holding| held.owner.client.id == client.id;
+        let is_own = |held: &Holding| {
+            held.owner.client.id == client.id || client.is_heir_of(&held.owner.client)
+        };
         let minds = |share: Share| access == Access::Write || share.conflicts_with_readers();
         let opens_allow = !minds(self.shares.total())
             || self.opens.size() <= MAX_OPENS_SEEN
