@@ -4,9 +4,7 @@ use super::context::Compound;
 use super::delegations::HOLD;
 use super::sequence::{in_sequence, request};
 use crate::proto::{LockArgs, LockTestArgs, Locker, NewLocker, StateId, Status, UnlockArgs};
-use crate::state::{
-    Access, Actor, Intruder, LockError, LockRequest, OwnerClaim, OwnerKind, Range, Turn,
-};
+use crate::state::{Actor, Intruder, LockError, LockRequest, OwnerClaim, OwnerKind, Range, Turn};
 
 /// RFC 7530 §16.10.
 pub(super) async fn lock(cx: &mut Compound<'_>, args: &LockArgs<'_>) -> Result<(), Status> {
@@ -105,7 +103,7 @@ pub(super) async fn test(cx: &mut Compound<'_>, args: &LockTestArgs<'_>) -> Resu
     let request =
         LockRequest { range: Range::new(args.offset, args.length)?, mode: args.lock_type.into() };
     // §10.4.2: the holder of a write delegation may have locks that the server does not know.
-    let _intrusion = cx.intrude(&file, Intruder::anonymous(cx.actor(), Access::Read)).await?;
+    let _intrusion = cx.intrude(&file, Intruder::testing_lock(args.owner.client)).await?;
     let test = |now| cx.table().test_lock(file.file_ref(), args.owner, request, now);
     cx.patiently(HOLD, test).await.map_err(|error| refuse(cx, error))
 }

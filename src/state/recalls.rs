@@ -7,7 +7,7 @@ use super::sync::Slotted;
 use super::sync::atomic::AtomicBool;
 use super::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use super::{Access, Actor, FileRef, Holding, Millis, OwnerClaim, Share, Table};
-use crate::proto::{StateId, Status};
+use crate::proto::{ClientId, StateId, Status};
 
 /// How a delegation's recall stands.
 #[derive(Default)]
@@ -24,6 +24,7 @@ pub(super) struct Recall {
 enum Exempt<'a> {
     Nobody,
     Client(&'a Client),
+    ClientId(ClientId),
     Connection(u64),
 }
 
@@ -48,6 +49,11 @@ impl<'a> Intruder<'a> {
         Self { access, exempt: Exempt::Client(client) }
     }
 
+    /// LOCKT, which names its client.
+    pub fn testing_lock(client: ClientId) -> Self {
+        Self { access: Access::Read, exempt: Exempt::ClientId(client) }
+    }
+
     /// A request that names no client.
     pub fn anonymous(actor: Actor, access: Access) -> Self {
         Self { access, exempt: Exempt::Connection(actor.connection) }
@@ -64,6 +70,7 @@ impl<'a> Intruder<'a> {
                 Exempt::Client(client) => {
                     client.id == held.owner.client.id || client.is_heir_of(&held.owner.client)
                 }
+                Exempt::ClientId(id) => id == held.owner.client.id,
                 Exempt::Connection(connection) => connection == delegation.connection,
             };
             !is_exempt && (self.changes() || delegation.access == Access::Write)
