@@ -110,18 +110,17 @@ impl<'c> Compound<'c> {
         if let Some(held) = self.table().in_the_way(file.file_ref(), reader).pop() {
             let slot = self.shared().post.ask(held.clone());
             let view = self.patiently(HOLD, |_| slot.get().copied().ok_or(Status::Delay)).await;
-            answer = view
-                .ok()
-                .flatten()
-                .zip(held.delegation().map(|delegation| delegation.base_change()));
+            answer = view.ok().flatten().zip(Some(held));
         }
-        let Some((view, base_change)) = answer else {
+        let Some((view, held)) = answer else {
             // §16.7.5: without an answer, the delegation has to come back first.
             self.patiently(HOLD, |now| self.clear_way(file, reader, now)).await?;
             return storage.attributes(&file.id).await;
         };
         let stored = storage.attributes(&file.id).await?;
-        if [base_change, stored.change].contains(&view.change) && view.size == stored.size {
+        let delegation = held.delegation().ok_or(Status::ServerFault)?;
+        let is_known = [delegation.base_change(), stored.change].contains(&view.change);
+        if !delegation.note_modified(!is_known || view.size != stored.size) {
             return Ok(stored);
         }
         // The file itself gets the new time and change, so that neither can ever go back.

@@ -11,7 +11,7 @@ use super::recalls::Recall;
 use super::share::ShareSet;
 use super::sync::Gate;
 use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use super::sync::atomic::{AtomicU64, AtomicUsize};
+use super::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use super::{Access, Actor, FileRef, Holding, Millis, OwnerClaim, OwnerKind, Share, Table};
 use crate::proto::{ClientId, OwnerName, StateId, Status};
 use crate::xdr::Bounded;
@@ -29,6 +29,7 @@ pub(crate) struct Delegation {
     pub(super) connection: u64,
     /// The change attribute that the holder started from (§10.4.3).
     base_change: AtomicU64,
+    modified: AtomicBool,
     pub(super) recall: Recall,
     watch: Arc<Gate<(), Option<WatchGuard>>>,
 }
@@ -40,6 +41,11 @@ impl Delegation {
 
     pub fn set_base_change(&self, change: u64) {
         self.base_change.store(change, Release);
+    }
+
+    /// Whether the holder has reported a modification, `now` or earlier (§10.4.3).
+    pub fn note_modified(&self, now: bool) -> bool {
+        self.modified.fetch_or(now, Relaxed) || now
     }
 
     /// Only before the delegation is on its file, so nothing else touches the watch.
@@ -122,6 +128,7 @@ impl Table {
             handle: handle.into(),
             connection: actor.connection,
             base_change: AtomicU64::new(0),
+            modified: AtomicBool::new(false),
             recall: Recall::default(),
             watch: Gate::new((), None),
         };
