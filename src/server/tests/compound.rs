@@ -6,7 +6,7 @@ use super::fixture::*;
 use crate::client::CallOptions;
 
 #[test]
-fn every_operation_succeeds_but_those_of_delegations_and_named_attributes() {
+fn every_operation_succeeds_but_openattr_and_the_return_of_what_is_no_delegation() {
     serving(ALL_STORES, |_, peer| {
         let mut seen = BTreeSet::new();
         for index in 0..Scene::new(peer).calls().len() {
@@ -14,7 +14,9 @@ fn every_operation_succeeds_but_those_of_delegations_and_named_attributes() {
             let ops = &scene.calls()[index];
             let code = ops.last().unwrap().code();
             let expected = match code {
-                OpCode::DelegPurge | OpCode::DelegReturn | OpCode::OpenAttr => Status::NotSupp,
+                OpCode::OpenAttr => Status::NotSupp,
+                // The stateid is that of an open (§9.1.4.4).
+                OpCode::DelegReturn => Status::BadStateId,
                 OpCode::Illegal => Status::OpIllegal,
                 _ => Status::Ok,
             };
@@ -32,7 +34,7 @@ fn an_operation_that_needs_a_filehandle_fails_without_one() {
     let scene = Scene::new(&mut peer);
     for ops in scene.calls() {
         let expected = match ops[..] {
-            [_] | [.., Op::OpenAttr(_) | Op::DelegReturn(_)] => continue,
+            [_] | [.., Op::OpenAttr(_)] => continue,
             [.., Op::RestoreFh] => Status::RestoreFh,
             _ => Status::NoFileHandle,
         };

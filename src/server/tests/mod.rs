@@ -1,10 +1,13 @@
 //! A running server, seen over the wire. Section numbers alone are those of RFC 7530.
 
 mod attributes;
+mod callbacks;
 mod clients;
 mod compound;
+mod delegations;
 mod durability;
 mod fixture;
+mod full_disk;
 mod io;
 mod locks;
 mod mutation;
@@ -16,6 +19,9 @@ mod permissions;
 mod pitfalls;
 mod power_cut;
 mod read_dir;
+mod recalls;
+mod records;
+mod recovery;
 mod restart;
 mod retransmission;
 mod rpc;

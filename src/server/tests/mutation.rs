@@ -71,6 +71,37 @@ fn a_call_with_any_word_of_its_last_operation_changed_gets_a_well_formed_reply()
     });
 }
 
+#[test]
+fn a_claim_or_a_return_of_a_delegation_with_any_word_changed_gets_a_well_formed_reply() {
+    let rig = Rig::memory();
+    let (mut holder, mut wire) = (Holder::new(&rig), Wire::connect(rig.address()));
+    let (held, root) = (holder.delegated("file", share::BOTH), rig.peer().root());
+    let (dir, file, span) = (put(&root), put(&held.file), (LockType::Write, 0, 1));
+    // An owner that is never confirmed may use any seqid.
+    let open = |claim| Op::Open(holder.owner.sibling("other").claim(claim, share::BOTH));
+    let lock = holder.owner.sibling("locker").first_lock(&mut { holder.owner }, held.open, span);
+    for ops in [
+        [dir, open(held.claim())],
+        [dir, open(OpenClaim::DelegatePrevious(b"file"))],
+        [file, open(OpenClaim::Previous(DelegationType::Write))],
+        [file, reclaiming(lock)],
+        [file, read(held.stateid, 0, 1)],
+        [file, Op::DelegPurge(holder.id())],
+        [file, Op::DelegReturn(held.stateid)],
+    ] {
+        for at in (compound_call(&ops[..1]).len()..compound_call(&ops).len()).step_by(4) {
+            for word in EDGES {
+                let mut call = compound_call(&ops);
+                overwrite(&mut call, at, &[word]);
+                let status = answer_to(&mut wire, &call).unwrap().status;
+                assert_ne!(status, Status::ServerFault, "{word:x} at {at} of {ops:?}");
+            }
+            let cut = answer_to(&mut wire, &compound_call(&ops)[..at]).map(|answer| answer.status);
+            assert!(matches!(cut, None | Some(Status::BadXdr)), "{at} of {ops:?}: {cut:?}");
+        }
+    }
+}
+
 fn changes_something(ops: &[Op<'_>]) -> bool {
     use OpCode::*;
     let code = ops.last().unwrap().code();

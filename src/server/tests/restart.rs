@@ -71,7 +71,8 @@ fn ids_from_before_a_restart_are_stale_though_others_have_taken_their_places() {
         };
         let (mut owner, open, mut locker, lock, ticket) = set_up(&mut rig.peer(), "before");
         for name in ["after one", "after two"] {
-            rig.restart(|_| {});
+            // Without records there is no grace period to wait for.
+            rig.restart(|rig| drop(fs::remove_file(rig.state_dir().join("recovery.redb"))));
             let mut peer = rig.peer();
             let (successor, Opened { file, .. }, ..) = &set_up(&mut peer, name);
             assert_ne!(successor.name.client, owner.name.client);

@@ -1,6 +1,5 @@
 //! The state directory.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, symlink};
@@ -39,11 +38,6 @@ fn root_of(server: &Server) -> (Vec<u8>, Fsid) {
     let root = peer.root();
     let fsid = peer.attributes(&root).fsid.unwrap();
     (root, fsid)
-}
-
-fn contents(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
-    let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
-    paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
 }
 
 #[test]

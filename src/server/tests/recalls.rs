@@ -1,0 +1,297 @@
+//! What takes a delegation back, and what does not (§10.4.3 to §10.4.5).
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use super::fixture::*;
+
+/// Another client's request that concerns a delegated file.
+type Event = for<'a> fn(&'a Held, &mut Owner) -> Vec<Op<'a>>;
+
+fn opening<'a>(held: &'a Held, owner: &mut Owner, access: u32, deny: u32) -> Vec<Op<'a>> {
+    vec![Op::PutRootFh, Op::Open(owner.open(held.name.as_bytes(), access, deny))]
+}
+
+fn on_file<'a>(held: &'a Held, op: Op<'a>) -> Vec<Op<'a>> {
+    vec![put(&held.file), op]
+}
+
+fn fresh_name() -> &'static [u8] {
+    unique_name().leak()
+}
+
+/// Those that conflict with either kind.
+const CHANGES: &[Event] = &[
+    |held, owner| opening(held, owner, share::WRITE, share::NONE),
+    |held, owner| opening(held, owner, share::READ, share::READ),
+    |held, owner| {
+        let how = CreateHow::Unchecked(fattr!(size: 0));
+        vec![Op::PutRootFh, Op::Open(owner.create(held.name.as_bytes(), how))]
+    },
+    |held, _| on_file(held, write(ANONYMOUS, 0, b"x")),
+    |held, _| on_file(held, write(StateId::READ_BYPASS, 0, b"x")),
+    |held, _| on_file(held, truncate(ANONYMOUS, 0)),
+    |held, _| on_file(held, set_attr(fattr!(mode: 0o600))),
+    |held, _| vec![Op::PutRootFh, Op::Remove(held.name.as_bytes())],
+    |held, _| vec![Op::PutRootFh, Op::SaveFh, rename(held.name.as_bytes(), fresh_name())],
+    |held, _| {
+        let (source, name) = (fresh_name(), held.name.as_bytes());
+        let make = create(CreateType::Fifo, source);
+        vec![Op::PutRootFh, Op::SaveFh, make, Op::PutRootFh, rename(source, name)]
+    },
+    |held, _| vec![put(&held.file), Op::SaveFh, Op::PutRootFh, Op::Link(fresh_name())],
+];
+
+/// Those that conflict with a write delegation alone.
+const READINGS: &[Event] = &[
+    |held, owner| opening(held, owner, share::READ, share::NONE),
+    |held, _| on_file(held, read(ANONYMOUS, 0, 1)),
+    |held, _| on_file(held, read(StateId::READ_BYPASS, 0, 1)),
+    |held, owner| on_file(held, owner.test((LockType::Read, 0, 1))),
+];
+
+#[test]
+fn each_conflicting_request_recalls_and_gets_delay_until_the_return() {
+    serving(ALL_STORES, |rig, peer| {
+        let mut holder = Holder::new(rig);
+        let of_readers = CHANGES.iter().map(|event| (event, share::READ));
+        let of_writers = CHANGES.iter().chain(READINGS).map(|event| (event, share::BOTH));
+        let mut cases = Vec::new();
+        for (index, (event, access)) in of_readers.chain(of_writers).enumerate() {
+            let held = holder.delegated(format!("case {index}").leak(), access);
+            holder.close(&held);
+            cases.push((event, held, peer.owner()));
+        }
+        let askers =
+            cases.iter_mut().map(|(event, held, owner)| rig.peer().starting(&event(held, owner)));
+        let askers: Vec<_> = askers.collect();
+        let mut due: Vec<_> = cases.iter().map(|(_, held, _)| held.recall()).collect();
+        for (mut asker, (_, held, _)) in askers.into_iter().zip(&cases) {
+            assert_eq!(asker.receive().1.status, Status::Delay, "{}", held.name);
+        }
+        while !due.is_empty() {
+            let call = holder.service.next();
+            due.remove(due.iter().position(|due| *due == call.asked).expect("one recall each"));
+            call.answer(Status::Ok);
+        }
+        for (event, held, owner) in &mut cases {
+            assert_eq!(peer.find(held.name), held.file);
+            let seen = holder.peer.attributes(&held.file);
+            let unchanged = (Some(CONTENT.len() as u64), Some(0o666));
+            assert_eq!((seen.size, seen.mode), unchanged, "{}", held.name);
+            holder.give_back(held);
+            assert_eq!(peer.call(&event(held, owner)).status, Status::Ok, "{}", held.name);
+        }
+    });
+}
+
+#[test]
+fn readers_share_a_file_and_a_writer_recalls_them_all() {
+    serving(ALL_STORES, |rig, peer| {
+        let (mut first, mut second) = (Holder::new(rig), Holder::new(rig));
+        let held = first.delegated("file", share::READ);
+        let also = second.open("file", share::READ).expect("a second read delegation");
+        for event in READINGS {
+            let mut owner = peer.owner();
+            peer.call(&event(&held, &mut owner)).ok();
+        }
+        peer.attributes(&held.file);
+        first.assert_undisturbed(rig);
+        let _writer = rig.peer().starting(&on_file(&held, write(ANONYMOUS, 0, b"x")));
+        first.accept_recall(&held);
+        first.give_back(&held);
+        second.accept_recall(&also);
+        assert_eq!(peer.on(&held.file, write(ANONYMOUS, 0, b"x")).status, Status::Delay);
+        second.give_back(&also);
+        peer.on(&held.file, write(ANONYMOUS, 0, b"x")).ok();
+    });
+}
+
+#[test]
+fn the_holders_own_requests_recall_nothing() {
+    serving(ALL_STORES, |rig, _| {
+        let mut holder = Holder::new(rig);
+        let (held, span) = (holder.delegated("file", share::BOTH), (LockType::Write, 0, 1));
+        let (mut other, mut locker) =
+            (holder.owner.sibling("other"), holder.owner.sibling("locker"));
+        holder.peer.open(&mut other, share::BOTH, share::NONE).unwrap();
+        for op in [
+            write(held.open, 0, b"x"),
+            write(held.stateid, 0, b"y"),
+            write(ANONYMOUS, 0, b"z"),
+            read(ANONYMOUS, 0, 1),
+            COMMIT,
+            truncate(held.stateid, 4),
+            set_attr(fattr!(mode: 0o660)),
+            get_attr(&[Attr::Change, Attr::Size]),
+            locker.test(span),
+            locker.first_lock(&mut holder.owner, held.open, span),
+        ] {
+            assert_eq!(holder.peer.on(&held.file, op).status, Status::Ok, "{op:?}");
+        }
+        // A stateid or a client id tells the holder on any connection.
+        let chmod = SetAttrArgs { stateid: held.stateid, attributes: fattr!(mode: 0o666) };
+        for op in [write(held.open, 0, b"x"), Op::SetAttr(chmod), locker.test(span)] {
+            assert_eq!(rig.peer().on(&held.file, op).status, Status::Ok, "{op:?}");
+        }
+        holder.assert_undisturbed(rig);
+    });
+}
+
+#[test]
+fn a_prompt_return_lets_the_request_through_with_the_holders_data() {
+    // On a busy machine, not every return is prompt.
+    let answer = eventually(&[Status::Delay], || {
+        let rig = Rig::memory();
+        let mut holder = Holder::new(&rig);
+        let held = holder.delegated("file", share::BOTH);
+        let mut reader = rig.peer().starting(&on_file(&held, read(ANONYMOUS, 0, 4)));
+        holder.accept_recall(&held);
+        holder.peer.on(&held.file, write(held.stateid, 0, b"ab")).ok();
+        holder.give_back(&held);
+        reader.receive().1.outcome()
+    });
+    assert_eq!(answer.last::<ReadOk<'_>>().data, b"ab23");
+}
+
+#[test]
+fn a_recall_that_is_answered_with_badhandle_comes_again() {
+    let rig = Rig::memory();
+    let mut holder = Holder::new(&rig);
+    let held = holder.delegated("file", share::BOTH);
+    let _reader = rig.peer().starting(&on_file(&held, read(ANONYMOUS, 0, 1)));
+    holder.service.expect(held.recall()).answer(Status::BadHandle);
+    holder.accept_recall(&held);
+    holder.peer.call(&[Op::Renew(holder.id())]).ok();
+    holder.give_back(&held);
+}
+
+#[test]
+fn a_local_open_recalls_and_waits_for_the_holders_data() {
+    serving(DIRECTORIES, |rig, _| {
+        let mut holder = Holder::new(rig);
+        let (reads, writes) =
+            (holder.delegated("r", share::READ), holder.delegated("w", share::BOTH));
+        assert_eq!(fs::read(rig.path("r")).unwrap(), CONTENT);
+        std::thread::scope(|scope| {
+            let path = rig.path("w");
+            let reader = scope.spawn(|| fs::read(path).unwrap());
+            holder.accept_recall(&writes);
+            holder.peer.on(&writes.file, write(writes.stateid, 0, b"ab")).ok();
+            holder.give_back(&writes);
+            assert_eq!(reader.join().unwrap(), b"ab23456789");
+
+            let path = rig.path("r");
+            let writer = scope.spawn(|| fs::write(path, "local").unwrap());
+            holder.accept_recall(&reads);
+            assert_eq!(holder.peer.content(&reads.file), CONTENT);
+            holder.give_back(&reads);
+            writer.join().unwrap();
+            assert_eq!(holder.peer.content(&reads.file), b"local");
+        });
+    });
+}
+
+#[test]
+fn a_local_change_of_name_or_mode_recalls() {
+    let changes: [fn(&Path) -> std::io::Result<()>; 5] = [
+        |path| fs::rename(path, path.with_extension("moved")),
+        |path| {
+            fs::write(path.with_extension("new"), "")
+                .and_then(|()| fs::rename(path.with_extension("new"), path))
+        },
+        |path| fs::remove_file(path),
+        |path| fs::hard_link(path, path.with_extension("link")),
+        |path| fs::set_permissions(path, fs::Permissions::from_mode(0o600)),
+    ];
+    serving(DIRECTORIES, |rig, _| {
+        let mut holder = Holder::new(rig);
+        let mut cases = Vec::new();
+        for access in [share::READ, share::BOTH] {
+            for change in changes {
+                cases.push((
+                    change,
+                    holder.delegated(format!("case {}", cases.len()).leak(), access),
+                ));
+            }
+        }
+        for (change, held) in cases {
+            change(&rig.path(held.name)).unwrap();
+            holder.accept_recall(&held);
+        }
+    });
+}
+
+/// What another client's GETATTR gives while the holder reports `change` and `size`.
+fn seen_by_another(
+    rig: &Rig,
+    holder: &mut Holder,
+    held: &Held,
+    change: u64,
+    size: u64,
+) -> (u64, u64, (i64, u32)) {
+    let wanted = get_attr(&[Attr::Change, Attr::Size, Attr::TimeModify]);
+    let mut asker = rig.peer().starting(&on_file(held, wanted));
+    holder
+        .service
+        .expect(Asked::GetAttr { file: held.file.clone() })
+        .answer_attributes(change, size);
+    let answer = asker.receive().1;
+    let seen = answer.attributes(1);
+    let time = seen.time_modify.unwrap();
+    (seen.change.unwrap(), seen.size.unwrap(), (time.seconds, time.nanos))
+}
+
+#[test]
+fn getattr_asks_the_writer_and_change_rises_each_time_once_the_file_is_modified() {
+    serving(ALL_STORES, |rig, peer| {
+        let mut holder = Holder::new(rig);
+        let held = holder.delegated("file", share::BOTH);
+        let stored = holder.peer.attributes(&held.file);
+        let (base, size, time) =
+            (stored.change.unwrap(), stored.size.unwrap(), stored.time_modify.unwrap());
+        peer.on(&held.file, get_attr(&[Attr::Mode, Attr::Type])).ok();
+        let mut last = seen_by_another(rig, &mut holder, &held, base, size);
+        assert_eq!(last, (base, size, (time.seconds, time.nanos)));
+        // The holder may give the same change each time, and once modified is modified for good.
+        for (change, size) in
+            [(base + 1, size), (base + 1, size), (base + 1, 99), (base, 5), (base, size)]
+        {
+            let seen = seen_by_another(rig, &mut holder, &held, change, size);
+            assert!(
+                seen.0 > last.0 && seen.1 == size && seen.2 >= last.2,
+                "{seen:?} after {last:?}"
+            );
+            last = seen;
+        }
+        // Another size is a modification by itself.
+        let grown = holder.delegated("grown", share::BOTH);
+        let base = holder.peer.change(&grown.file);
+        let seen = seen_by_another(rig, &mut holder, &grown, base, 99);
+        assert!(seen.0 > base && seen.1 == 99, "{seen:?}");
+        holder.assert_undisturbed(rig);
+        holder.give_back(&held);
+        let after = peer.attributes(&held.file);
+        assert!(after.change.unwrap() >= last.0);
+        assert_eq!(after.size, Some(size));
+    });
+}
+
+#[test]
+fn getattr_recalls_when_the_writer_gives_no_attributes() {
+    // Success without the attributes is a malformed result.
+    for status in [Status::BadHandle, Status::Ok] {
+        let rig = Rig::memory();
+        let mut holder = Holder::new(&rig);
+        let held = holder.delegated("file", share::BOTH);
+        let ops = on_file(&held, get_attr(&[Attr::Size]));
+        let mut asker = rig.peer().starting(&ops);
+        holder.service.expect(Asked::GetAttr { file: held.file.clone() }).answer(status);
+        holder.accept_recall(&held);
+        assert_eq!(asker.receive().1.status, Status::Delay);
+        holder.peer.on(&held.file, truncate(held.stateid, 3)).ok();
+        holder.give_back(&held);
+        assert_eq!(asker.call(&ops).attributes(1).size, Some(3));
+    }
+}
