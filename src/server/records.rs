@@ -1,9 +1,4 @@
-//! The recovery records in the state directory: `recovery.redb`.
-//!
-//! | Table | Key | Value in format 1 |
-//! |---|---|---|
-//! | `meta` | `format` | 1 |
-//! | `clients` | The export's id, the client's name | Its uid (none under AUTH_NONE), its lease in milliseconds, whether it lost a delegation |
+//! The recovery records in the state directory: `recovery.redb`. docs/architecture.md has its format.
 
 use std::fs;
 use std::io;
