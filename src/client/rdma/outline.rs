@@ -29,8 +29,11 @@ pub(in crate::client) struct Outline {
     pub write_data: Range<usize>,
     /// The most that the reply can have besides its final data.
     pub reply_bytes: usize,
-    /// The most data that the last operation can return, if it is the only READ or READLINK. Such
-    /// data ends the reply, so it can be put back without decoding the results before it.
+    /// The most data that the last operation can return, if it is a READ with no READ or READLINK
+    /// before it. Such data ends the reply, so it can be put back without decoding other results.
+    ///
+    /// READLINK is left to the reply chunk: Linux's server, as of 6.12, fills a write chunk for it
+    /// from four bytes too early.
     pub final_data_bytes: usize,
 }
 
@@ -41,7 +44,7 @@ impl Outline {
         for (index, op) in ops.iter().enumerate() {
             reply_bytes = reply_bytes.saturating_add(RESULT_HEAD_BYTES + result_bytes(op));
             let Some(bytes) = data_bytes(op) else { continue };
-            if index + 1 == ops.len() && !has_data {
+            if index + 1 == ops.len() && !has_data && matches!(op, Op::Read(_)) {
                 final_data_bytes = bytes;
             } else {
                 reply_bytes = reply_bytes.saturating_add(padded(bytes));
@@ -56,7 +59,7 @@ pub(super) fn padded(bytes: usize) -> usize {
     bytes.saturating_add(3) & !3
 }
 
-/// For the results that may go by write chunk (§6.1).
+/// For the results that would take a write chunk (§6.1).
 fn data_bytes(op: &Op<'_>) -> Option<usize> {
     match op {
         Op::Read(args) => Some(args.count as usize),

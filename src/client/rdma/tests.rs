@@ -72,11 +72,12 @@ fn write_data_goes_by_read_chunk_and_any_other_long_call_whole() {
 }
 
 #[test]
-fn final_data_gets_a_write_chunk_and_any_other_long_reply_a_reply_chunk() {
+fn a_final_read_gets_a_write_chunk_and_any_other_long_reply_a_reply_chunk() {
     let rooms = |ops: &[Op<'_>]| (plan_of(ops).write_bytes, plan_of(ops).reply_bytes);
     assert_eq!(rooms(&[read(4097)]), (4097, 0));
     assert_eq!(rooms(&[read(u32::MAX as usize)]), (MAX_ROOM_BYTES, 0));
-    assert!(matches!(rooms(&[Op::ReadLink]), (4096.., 0)));
+    assert!(matches!(rooms(&[Op::ReadLink]), (0, 4096..)));
+    assert!(matches!(rooms(&[Op::ReadLink, read(5000)]), (0, 9096..)));
     assert!(matches!(rooms(&[read(5000), Op::GetFh]), (0, 5000..)));
     assert!(matches!(rooms(&[read(5000), read(5000)]), (0, 10_000..)));
 
