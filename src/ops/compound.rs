@@ -5,13 +5,13 @@ use super::{
     attributes, clients, delegations, handles, io, lock, names, open, read_dir, set_attributes,
 };
 use crate::proto::{Bitmap, CompoundHeader, CompoundReplyHeader, Op, OpCode, Status};
-use crate::xdr::Decoder;
 
 /// The operation after this many gets NFS4ERR_RESOURCE.
 pub(super) const MAX_OPERATIONS: u32 = 128;
 
 impl<'c> Compound<'c> {
-    pub async fn run(&mut self, header: CompoundHeader<'_>, mut input: Decoder<'c>) {
+    pub async fn run(&mut self, header: CompoundHeader<'_>) {
+        let mut input = self.operations.input.clone();
         let status_at = self.reply.head.len();
         self.put(&CompoundReplyHeader { status: Status::Ok, tag: header.tag, count: 0 });
         let count_at = self.reply.head.len() - 4;

@@ -6,7 +6,7 @@ use super::storage::Storage;
 use super::{MAX_MESSAGE_BYTES, Nfs, Shared};
 use crate::backend::{Kind, ObjectId};
 use crate::namespace::{Namespace, Node};
-use crate::proto::Status;
+use crate::proto::{Operations, Status};
 use crate::rpc::Credential;
 use crate::runtime::{BufferPool, Core};
 use crate::state::{Actor, Holding, Millis, Principal, Table};
@@ -25,6 +25,8 @@ pub(super) struct Compound<'c> {
     pub presented: Option<ObjectId>,
     /// The delegation that the last OPEN has granted, until the next GETATTR of its file.
     pub granted: Option<Arc<Holding>>,
+    /// All of the COMPOUND's.
+    pub operations: Operations<'c>,
     /// The running operation as it came, code and arguments.
     pub op_bytes: &'c [u8],
 }
@@ -35,6 +37,7 @@ impl<'c> Compound<'c> {
         peer: Peer,
         credential: &'c Credential,
         now: Millis,
+        operations: Operations<'c>,
         reply: &'c mut Outgoing,
     ) -> Self {
         Self {
@@ -47,6 +50,7 @@ impl<'c> Compound<'c> {
             presented: None,
             granted: None,
             peer,
+            operations,
             op_bytes: &[],
         }
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::context::Compound;
 use crate::backend::{Attributes, Caller, Changes, Context, Kind, SetTime};
 use crate::namespace::Node;
-use crate::proto::{Attr, Bitmap, StateId, Status};
+use crate::proto::{Attr, Bitmap, CloseArgs, Op, SetAttrArgs, StateId, Status, WriteArgs};
 use crate::runtime::Pace;
 use crate::state::{Access, Intruder, Intrusion, Millis};
 
@@ -41,6 +41,20 @@ impl<'c> Compound<'c> {
         }
     }
 
+    /// This request, where its operation names no client. Another of the COMPOUND's may: Linux
+    /// asks for attributes on its way to DELEGRETURN, on whichever connection it has by then.
+    pub fn as_intruder(&self, access: Access) -> Intruder<'static> {
+        let named = self.operations.clone().find_map(|op| match op {
+            Op::Open(args) => Some(args.owner.client),
+            Op::DelegReturn(stateid)
+            | Op::Close(CloseArgs { stateid, .. })
+            | Op::Write(WriteArgs { stateid, .. })
+            | Op::SetAttr(SetAttrArgs { stateid, .. }) => self.table().client_of(stateid, self.now),
+            _ => None,
+        });
+        Intruder::without_open(self.actor(), named, access)
+    }
+
     /// Recalls what stands in the way; NFS4ERR_DELAY until it is back (RFC 7530 §10.4.4).
     pub fn clear_way(
         &self,
@@ -61,6 +75,8 @@ impl<'c> Compound<'c> {
         if object.kind != Kind::File {
             return Ok(None);
         }
+        // It may be delegated, and not reclaimed yet.
+        object.export.volume.check_grace_is_over()?;
         let intrusion = object.export.volume.intrude(object.id.as_bytes());
         self.patiently(HOLD, |now| self.clear_way(object, intruder, now)).await?;
         Ok(Some(intrusion))
@@ -73,11 +89,7 @@ impl<'c> Compound<'c> {
         name: &[u8],
     ) -> Result<Option<Intrusion<'c>>, Status> {
         match self.storage(dir).lookup(&dir.id, name).await {
-            Ok(object) if object.kind == Kind::File => {
-                // It may be delegated, and not reclaimed yet.
-                dir.export.volume.check_grace_is_over()?;
-                self.intrude(&dir.beside(object), Intruder::OF_NAMES).await
-            }
+            Ok(object) => self.intrude(&dir.beside(object), Intruder::of_names(self.actor())).await,
             Err(Status::Delay) => Err(Status::Delay),
             // The operation itself will say what is wrong.
             _ => Ok(None),
@@ -91,9 +103,9 @@ impl<'c> Compound<'c> {
         wanted: Bitmap,
     ) -> Result<Attributes, Status> {
         if node.kind == Kind::File && wanted.intersects(DELEGATED) {
-            let reader = Intruder::anonymous(self.actor(), Access::Read);
+            let reader = Intruder::without_open(self.actor(), None, Access::Read);
             if !self.table().in_the_way(node.file_ref(), reader).is_empty() {
-                return Box::pin(self.ask_holder(node, reader)).await;
+                return Box::pin(self.ask_holder(node, self.as_intruder(Access::Read))).await;
             }
         }
         self.storage(node).attributes(&node.id).await

@@ -10,7 +10,7 @@ use crate::proto::{
     CommitArgs, ReadArgs, Stability, StateId, Status, Verifier, WriteArgs, WriteOk,
 };
 use crate::runtime::Pace;
-use crate::state::{Access, Grant, Intruder, Intrusion};
+use crate::state::{Access, Grant, Intrusion};
 
 /// Larger writes are worth a helper thread each.
 const BRIEF_WRITE_BYTES: usize = 64 << 10;
@@ -32,7 +32,7 @@ pub(super) async fn authorize<'c>(
         // §10.4.1: without an open, I/O counts as one.
         Grant::Special => {
             storage.require(&file.id, needed).await?;
-            cx.intrude(file, Intruder::anonymous(cx.actor(), access)).await
+            cx.intrude(file, cx.as_intruder(access)).await
         }
     }
 }

@@ -4,7 +4,9 @@ use super::context::Compound;
 use super::delegations::HOLD;
 use super::sequence::{in_sequence, request};
 use crate::proto::{LockArgs, LockTestArgs, Locker, NewLocker, StateId, Status, UnlockArgs};
-use crate::state::{Actor, Intruder, LockError, LockRequest, OwnerClaim, OwnerKind, Range, Turn};
+use crate::state::{
+    Access, Actor, Intruder, LockError, LockRequest, OwnerClaim, OwnerKind, Range, Reclaim, Turn,
+};
 
 /// RFC 7530 §16.10.
 pub(super) async fn lock(cx: &mut Compound<'_>, args: &LockArgs<'_>) -> Result<(), Status> {
@@ -17,7 +19,7 @@ pub(super) async fn lock(cx: &mut Compound<'_>, args: &LockArgs<'_>) -> Result<(
         table.claim_holding(locker.stateid, OwnerKind::Lock, cx.now).await?;
     in_sequence(cx, &mut claim, request(cx, locker.seqid), async |cx, claim| {
         lock_state.check(file.file_ref(), locker.stateid)?;
-        let wanted = wanted(cx, claim, args)?;
+        let (wanted, _reclaim) = wanted(cx, claim, args)?;
         let locked = cx.patiently(HOLD, |now| table.lock(claim, &lock_state, wanted, now)).await;
         put_outcome(cx, args, locked)
     })
@@ -50,7 +52,7 @@ async fn first_lock(
         }
         in_sequence(cx, &mut claim, request, async |cx, claim| {
             open.check(file.file_ref(), locker.open_stateid)?;
-            let wanted = wanted(cx, claim, args)?;
+            let (wanted, _reclaim) = wanted(cx, claim, args)?;
             let attempt = |now| table.first_lock(Actor { now, ..cx.actor() }, claim, &open, wanted);
             let locked = cx.patiently(HOLD, attempt).await;
             put_outcome(cx, args, locked)
@@ -60,18 +62,17 @@ async fn first_lock(
     .await
 }
 
-fn wanted(
-    cx: &Compound<'_>,
+fn wanted<'c>(
+    cx: &Compound<'c>,
     claim: &OwnerClaim,
     args: &LockArgs<'_>,
-) -> Result<LockRequest, Status> {
+) -> Result<(LockRequest, Option<Reclaim<'c>>), Status> {
     let (range, volume) = (Range::new(args.offset, args.length)?, &cx.current()?.export.volume);
-    if args.reclaim {
-        volume.check_reclaim(claim, false, cx.now)
-    } else {
-        volume.check_grace_is_over()
-    }?;
-    Ok(LockRequest { range, mode: args.lock_type.into() })
+    let reclaim = match args.reclaim {
+        true => Some(volume.begin_reclaim(claim, false, cx.now)?),
+        false => volume.check_grace_is_over().map(|()| None)?,
+    };
+    Ok((LockRequest { range, mode: args.lock_type.into() }, reclaim))
 }
 
 fn put_outcome(
@@ -103,7 +104,9 @@ pub(super) async fn test(cx: &mut Compound<'_>, args: &LockTestArgs<'_>) -> Resu
     let request =
         LockRequest { range: Range::new(args.offset, args.length)?, mode: args.lock_type.into() };
     // §10.4.2: the holder of a write delegation may have locks that the server does not know.
-    let _intrusion = cx.intrude(&file, Intruder::testing_lock(args.owner.client)).await?;
+    cx.table().check_client(args.owner.client, cx.now)?;
+    let tester = Intruder::without_open(cx.actor(), Some(args.owner.client), Access::Read);
+    let _intrusion = cx.intrude(&file, tester).await?;
     let test = |now| cx.table().test_lock(file.file_ref(), args.owner, request, now);
     cx.patiently(HOLD, test).await.map_err(|error| refuse(cx, error))
 }

@@ -72,7 +72,10 @@ pub(super) async fn link(cx: &Compound<'_>, name: &[u8]) -> Result<ChangeInfo, S
     if object.kind == Kind::Directory {
         return Err(Status::IsDir);
     }
-    let _intrusion = cx.intrude(&object, Intruder::OF_NAMES).await?;
+    let intrusion = cx.intrude(&object, Intruder::of_names(cx.actor())).await;
+    // §13.2 does not allow LINK NFS4ERR_GRACE.
+    let _intrusion =
+        intrusion.map_err(|status| if status == Status::Grace { Status::Delay } else { status })?;
     let storage = cx.storage(&dir);
     let linked =
         storage.call(Pace::Brief, |backend, cx| backend.link(cx, &object.id, &dir.id, name));

@@ -3,7 +3,7 @@
 use super::Nfs;
 use super::compound::MAX_OPERATIONS;
 use super::context::Compound;
-use crate::proto::{CompoundHeader, Op, OpCode, PROC_COMPOUND, PROC_NULL, PROGRAM, VERSION};
+use crate::proto::{CompoundHeader, Op, Operations, PROC_COMPOUND, PROC_NULL, PROGRAM, VERSION};
 use crate::rpc::{Call, CallError, Credential, Refusal, Reply, VersionRange};
 use crate::state::{CacheLane, CachedReply, KeptReply, Millis};
 use crate::transport::{Outgoing, Peer};
@@ -50,7 +50,9 @@ impl Nfs {
         let arguments = input.rest();
         let header: CompoundHeader<'_> = input.get().map_err(|_| Refusal::GarbageArguments)?;
         let mut first_run = None;
-        if let Some(lane) = cache_lane(header, input.clone()) {
+        let left = if header.minor_version == 0 { header.count.min(MAX_OPERATIONS) } else { 0 };
+        let operations = Operations { input, left };
+        if let Some(lane) = cache_lane(operations.clone()) {
             let caller = match call.credential {
                 Credential::None => u64::MAX,
                 Credential::Sys(ids) => u64::from(ids.uid) << 32 | u64::from(ids.gid),
@@ -67,7 +69,7 @@ impl Nfs {
                 }
             }
         }
-        Compound::new(self, peer, &call.credential, now, reply).run(header, input).await;
+        Compound::new(self, peer, &call.credential, now, operations, reply).run(header).await;
         if let Some((claim, lane)) = first_run {
             let copy =
                 || KeptReply { bytes: reply.to_vec(), payloads: reply.payload_places().collect() };
@@ -92,10 +94,8 @@ impl Nfs {
 
 /// `None` for a COMPOUND that may run again. Operations with an owner's seqid count as such, since
 /// the owner stores their reply. A WRITE does not: run late, it could undo a newer one.
-fn cache_lane(header: CompoundHeader<'_>, mut input: Decoder<'_>) -> Option<CacheLane> {
-    let count = if header.minor_version == 0 { header.count.min(MAX_OPERATIONS) } else { 0 };
-    (0..count)
-        .map_while(|_| Op::decode(OpCode::next(&mut input).ok()?, &mut input).ok())
+fn cache_lane(operations: Operations<'_>) -> Option<CacheLane> {
+    operations
         .filter_map(|op| match op {
             Op::Write(_) => Some(CacheLane::Writes),
             Op::Create(_)

@@ -7,7 +7,7 @@ use crate::backend::{self, Changes, Timestamp};
 use crate::namespace::Rules;
 use crate::proto::{Attr, AttrValues, Bitmap, Fattr, SetAttrArgs, SetTime, Status, Time};
 use crate::runtime::Pace;
-use crate::state::{Access, Intruder};
+use crate::state::Access;
 
 const SETTABLE: Bitmap =
     Bitmap::of(&[Attr::Size, Attr::Mode, Attr::Owner, Attr::OwnerGroup]).union(WRITE_ONLY);
@@ -84,7 +84,7 @@ async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> 
     let _intrusion = match size {
         Some(_) => authorize(cx, &cx.current_file()?, args.stateid, Access::Write).await?,
         None if cx.table().check_stateid(node.file_ref(), args.stateid, cx.now)? => None,
-        None => cx.intrude(&node, Intruder::anonymous(cx.actor(), Access::Write)).await?,
+        None => cx.intrude(&node, cx.as_intruder(Access::Write)).await?,
     };
     if let Some(size) = size {
         storage.set_size(&node.id, size).await?;

@@ -14,7 +14,7 @@ pub(crate) use attributes::*;
 pub(crate) use bitmap::{Attr, Bitmap};
 pub(crate) use callback::*;
 pub(crate) use ids::*;
-pub(crate) use op::{CompoundHeader, CompoundReplyHeader, Op, OpCode};
+pub(crate) use op::{CompoundHeader, CompoundReplyHeader, Op, OpCode, Operations};
 pub(crate) use results::*;
 pub use status::Status;
 

@@ -101,6 +101,23 @@ operations! {
     10044 => Illegal,
 }
 
+/// A COMPOUND's operations, up to the first that is malformed.
+#[derive(Clone)]
+pub(crate) struct Operations<'a> {
+    pub input: Decoder<'a>,
+    pub left: u32,
+}
+
+impl<'a> Iterator for Operations<'a> {
+    type Item = Op<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Op<'a>> {
+        self.left = self.left.checked_sub(1)?;
+        Op::decode(OpCode::next(&mut self.input).ok()?, &mut self.input).ok()
+    }
+}
+
 impl OpCode {
     /// The next operation's code. One that is not defined counts as ILLEGAL (§15.2.4).
     #[inline]

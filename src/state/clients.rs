@@ -47,7 +47,9 @@ pub(super) struct Client {
     pub callback: Rcu<Option<Arc<Callback>>>,
     /// Its last RENEW up to the one that told it of a broken callback path.
     pub last_warning_chance: AtomicU64,
-    /// The incarnation before it, if that has left delegations. 0 is no clientid.
+    /// Where it last confirmed or renewed its id. Once it has an heir, that one's.
+    pub connection: AtomicU64,
+    /// The last incarnation before it that left delegations. 0 is no clientid.
     predecessor: AtomicU64,
     /// Once it has ended: until when its delegations are kept for the next incarnation.
     pub bequeathed_until: AtomicU64,
@@ -73,6 +75,10 @@ impl Client {
 
     pub fn is_heir_of(&self, other: &Self) -> bool {
         self.predecessor() == Some(other.id)
+    }
+
+    pub fn has_heir(&self) -> bool {
+        self.bequeathed_until.load(Acquire) != 0
     }
 
     pub fn has_bequest(&self, now: Millis) -> bool {
@@ -181,6 +187,7 @@ impl Table {
                 memberships: AtomicUsize::new(0),
                 callback: Rcu::new(None),
                 last_warning_chance: AtomicU64::new(0),
+                connection: AtomicU64::new(actor.connection),
                 predecessor: AtomicU64::new(0),
                 bequeathed_until: AtomicU64::new(0),
                 account: Account::new(),
@@ -244,13 +251,24 @@ impl Table {
         client.confirmed.store(true, Release);
         if let Some(Record { client: old, .. }) = replaced {
             // RFC 7530 §10.2.1: its delegations outlast the rest of its state.
-            if old.principal == client.principal && old.delegation_count.load(Relaxed) > 0 {
-                old.bequeathed_until.store(actor.now.0 + self.settings.lease_millis, Release);
-                client.predecessor.store(old.id.0, Release);
+            if old.principal == client.principal {
+                let mut predecessor = old.predecessor.load(Acquire);
+                if old.delegation_count.load(Relaxed) > 0 {
+                    old.bequeathed_until.store(actor.now.0 + self.settings.lease_millis, Release);
+                    predecessor = old.id.0;
+                }
+                client.predecessor.store(predecessor, Release);
             }
             old.lease.end(actor.now);
         }
+        self.note_connection(&client, actor);
         Ok(())
+    }
+
+    fn note_connection(&self, client: &Client, actor: Actor) {
+        let note = |client: &Client| client.connection.store(actor.connection, Relaxed);
+        note(client);
+        client.predecessor().and_then(|old| self.clients.with(&old, |_, old| note(old)));
     }
 
     /// Takes a freed client out of both indexes.
@@ -300,6 +318,7 @@ impl Table {
         self.with_client(id, |client| {
             client.knows(actor.principal).then_some(()).ok_or(Status::Access)?;
             client.lease.renew(actor.now)?;
+            self.note_connection(client, actor);
             if client.delegation_count.load(Relaxed) == 0 {
                 return Ok(());
             }

@@ -25,7 +25,7 @@ pub(crate) struct Delegation {
     pub(super) modes: OpenModes,
     /// For callbacks.
     pub handle: Box<[u8]>,
-    /// NFSv4.0 does not say whose a GETATTR is, so a request on this connection counts as the holder's.
+    /// The one that it was granted on.
     pub(super) connection: u64,
     /// The change attribute that the holder started from (§10.4.3).
     base_change: AtomicU64,
@@ -63,6 +63,12 @@ impl Delegation {
 impl Holding {
     pub fn delegation(&self) -> Option<&Delegation> {
         if let Kind::Delegation(delegation) = &self.kind { Some(delegation) } else { None }
+    }
+
+    /// Whether the permission of `uid` for `share` was checked when it was granted.
+    pub fn vouches_for(&self, share: Share, uid: u32) -> bool {
+        let needed = [Access::Read, Access::Write].into_iter().filter(|&need| share.allows(need));
+        needed.map(|access| self.modes().user(access)).all(|user| user == uid)
     }
 
     /// Where its client takes callbacks now.
@@ -108,6 +114,8 @@ impl Table {
             && file.volume.is_calm(file.object, now)
             && file.volume.files.read(file.object, |file| file.can_delegate(client, access))
                 == Some(true)
+            && self.bequest(opener, file).is_none()
+            && !file.volume.has_lost_delegation(client)
     }
 
     pub async fn offer(
@@ -213,7 +221,7 @@ impl Table {
     }
 
     /// A delegation on `file` that an earlier incarnation of the owner's client has left.
-    pub fn bequest(&self, opener: &OwnerClaim, file: FileRef<'_>) -> Option<Arc<Holding>> {
+    fn bequest(&self, opener: &OwnerClaim, file: FileRef<'_>) -> Option<Arc<Holding>> {
         let heir = &opener.gate().client;
         let is_left = |held: &&Arc<Holding>| heir.is_heir_of(&held.owner.client);
         heir.predecessor()?;
@@ -239,9 +247,17 @@ impl Table {
         Ok(delegation.access)
     }
 
-    /// Its heir has the file open by now, with or without a new delegation.
-    pub fn settle_bequest(&self, left: &Holding) {
-        self.detach(left);
+    /// Ends what the opener's earlier incarnation has left on `file`, if that has been `claimed` or
+    /// no longer can be.
+    pub fn settle_bequest(
+        &self,
+        opener: &OwnerClaim,
+        file: FileRef<'_>,
+        claimed: bool,
+        now: Millis,
+    ) {
+        let is_over = |left: &Arc<Holding>| claimed || !left.owner.client.has_bequest(now);
+        self.bequest(opener, file).filter(is_over).map(|left| self.detach(&left));
     }
 
     /// DELEGPURGE. The delegations give way from now on, and are freed with their client.

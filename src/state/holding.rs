@@ -56,6 +56,10 @@ impl OpenModes {
         self.shares.store(shares.0, Release);
     }
 
+    pub fn user(&self, access: Access) -> u32 {
+        self.users[access as usize].load(Acquire)
+    }
+
     /// Notes that the permission of `uid` for `share` was checked.
     pub fn set_users(&self, share: Share, uid: u32) {
         for access in
@@ -216,6 +220,10 @@ impl Table {
         Ok((holding, claim))
     }
 
+    pub fn client_of(&self, stateid: StateId, now: Millis) -> Option<ClientId> {
+        self.with_holding(stateid, now, |holding| Ok(holding.client())).ok()
+    }
+
     /// Checks a stateid where no I/O comes with it (RFC 7530 §9.1.4.6). Returns whether it is of a
     /// write delegation.
     pub fn check_stateid(
@@ -246,7 +254,6 @@ impl Table {
             return file.volume.check_grace_is_over().map(|()| Grant::Special);
         }
         if [StateId::ANONYMOUS, StateId::READ_BYPASS].contains(&stateid) {
-            file.volume.check_grace_is_over()?;
             return self.check_not_denied(file, access, now).map(|()| Grant::Special);
         }
         self.with_holding(stateid, now, |holding| {
@@ -256,7 +263,7 @@ impl Table {
             holding.check(file, stateid)?;
             let modes = holding.modes();
             if modes.shares().total().allows(access) {
-                let is_opener = modes.users[access as usize].load(Acquire) == uid;
+                let is_opener = modes.user(access) == uid;
                 return Ok(if is_opener { Grant::Opener } else { Grant::Open });
             }
             match access {
@@ -273,6 +280,7 @@ impl Table {
         access: Access,
         now: Millis,
     ) -> Result<(), Status> {
+        file.volume.check_grace_is_over()?;
         let share = Share::of(access);
         while let Some(open) =
             file.volume.files.read(file.object, |file| file.share_conflict(share)).flatten()

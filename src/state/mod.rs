@@ -45,7 +45,7 @@ pub(crate) use locks::{LockError, LockRequest};
 pub(crate) use owner::{OwnerClaim, OwnerKind};
 pub(crate) use ranges::{LockMode, Range};
 pub(crate) use recalls::Intruder;
-pub(crate) use recovery::{ClientRecord, RecordChange, Registrar};
+pub(crate) use recovery::{ClientRecord, Reclaim, RecordChange, Registrar};
 #[cfg(not(crossbeam_loom))]
 pub(crate) use replies::{CacheLane, CachedReply, KeptReply, ReplyCache, ReplyLog};
 pub(crate) use sequence::{Request, StoredReply, Turn};

@@ -22,10 +22,11 @@ pub(super) struct Recall {
 /// Whose delegations do not stand in a request's way.
 #[derive(Clone, Copy)]
 enum Exempt<'a> {
-    Nobody,
     Client(&'a Client),
-    ClientId(ClientId),
-    Connection(u64),
+    /// The client that uses a connection, and one that the request names.
+    Caller(u64, Option<ClientId>),
+    /// The earlier incarnation of the client that uses a connection.
+    Predecessor(u64),
 }
 
 /// A request, as far as delegations care.
@@ -38,7 +39,9 @@ pub(crate) struct Intruder<'a> {
 
 impl<'a> Intruder<'a> {
     /// REMOVE, RENAME and LINK, which recall the asker's own delegation too.
-    pub const OF_NAMES: Self = Self { access: Access::Write, exempt: Exempt::Nobody };
+    pub fn of_names(actor: Actor) -> Self {
+        Self { access: Access::Write, exempt: Exempt::Predecessor(actor.connection) }
+    }
 
     pub fn opening(opener: &'a OwnerClaim, share: Share) -> Self {
         let access = if share.conflicts_with_readers() { Access::Write } else { Access::Read };
@@ -49,14 +52,10 @@ impl<'a> Intruder<'a> {
         Self { access, exempt: Exempt::Client(client) }
     }
 
-    /// LOCKT, which names its client.
-    pub fn testing_lock(client: ClientId) -> Self {
-        Self { access: Access::Read, exempt: Exempt::ClientId(client) }
-    }
-
-    /// A request that names no client.
-    pub fn anonymous(actor: Actor, access: Access) -> Self {
-        Self { access, exempt: Exempt::Connection(actor.connection) }
+    /// A request that has no open. It counts as that of `client`, if it names one, and as that of
+    /// whichever client is known to use its connection.
+    pub fn without_open(actor: Actor, client: Option<ClientId>, access: Access) -> Self {
+        Self { access, exempt: Exempt::Caller(actor.connection, client) }
     }
 
     pub(super) fn changes(&self) -> bool {
@@ -65,13 +64,16 @@ impl<'a> Intruder<'a> {
 
     pub(super) fn conflicts_with(&self, held: &Holding) -> bool {
         held.delegation().is_some_and(|delegation| {
+            let holder = &held.owner.client;
+            let uses = |connection| connection == holder.connection.load(Relaxed);
             let is_exempt = match self.exempt {
-                Exempt::Nobody => false,
-                Exempt::Client(client) => {
-                    client.id == held.owner.client.id || client.is_heir_of(&held.owner.client)
+                Exempt::Client(client) => client.id == holder.id || client.is_heir_of(holder),
+                Exempt::Caller(connection, client) => {
+                    connection == delegation.connection
+                        || uses(connection)
+                        || client == Some(holder.id)
                 }
-                Exempt::ClientId(id) => id == held.owner.client.id,
-                Exempt::Connection(connection) => connection == delegation.connection,
+                Exempt::Predecessor(connection) => holder.has_heir() && uses(connection),
             };
             !is_exempt && (self.changes() || delegation.access == Access::Write)
         })
@@ -186,6 +188,8 @@ impl Table {
             let works = client.callback().is_some_and(|callback| callback.works());
             let heard = Millis(client.last_warning_chance.load(Acquire));
             let since = if acknowledged || works { recalled } else { recalled.max(heard) };
+            // The locks under a reclaimed delegation cannot be sent until the grace period is over.
+            let since = since.max(held.volume.grace_ended().unwrap_or(now));
             if now.since(since) <= self.settings.lease_millis
                 || client.lease.ended_at().is_some()
                 || !held.volume.record_revocation(client)

@@ -14,8 +14,8 @@ use std::sync::Arc;
 
 use super::clients::Client;
 use super::sync::Map;
-use super::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use super::sync::atomic::{AtomicBool, AtomicU32, fence};
+use super::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use super::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
 use super::{Millis, OwnerClaim, Principal, Volume};
 use crate::proto::{ClientId, Status};
 
@@ -45,15 +45,32 @@ struct Member {
     recorded: AtomicBool,
     /// The status of a write that failed, until a request has reported it.
     failure: AtomicU32,
+    /// It lost a delegation before the restart, and might try to reclaim it until the grace ends.
+    inherits_loss: bool,
     loses_delegation: AtomicBool,
+    /// What its record says of either.
     loss_recorded: AtomicBool,
+}
+
+/// In the count of running reclaims: no more are admitted.
+const CLOSED: u32 = 1 << 31;
+
+/// While it is held, the grace period does not end.
+pub(crate) struct Reclaim<'v>(&'v AtomicU32);
+
+impl Drop for Reclaim<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Release);
+    }
 }
 
 pub(super) struct Recovery {
     /// The records that were found at the start.
     previous: HashMap<Arc<[u8]>, ClientRecord>,
     reclaims_end: Millis,
+    reclaims: AtomicU32,
     in_grace: AtomicBool,
+    grace_ended: AtomicU64,
     members: Map<ClientId, Arc<Member>>,
 }
 
@@ -77,16 +94,27 @@ impl Volume {
     ) -> (Arc<Self>, Registrar) {
         // §9.6.2: no shorter than the lease before the restart.
         let grace_millis = records.iter().map(|record| record.lease_millis.max(lease_millis)).max();
+        let previous: HashMap<_, _> =
+            records.into_iter().map(|record| (record.name.clone(), record)).collect();
         let mut volume = Self::default();
         volume.recovery = Some(Recovery {
+            previous: previous.clone(),
             reclaims_end: Millis(now.0 + grace_millis.unwrap_or(0)),
+            reclaims: AtomicU32::new(0),
             in_grace: AtomicBool::new(grace_millis.is_some()),
-            previous: records.into_iter().map(|record| (record.name.clone(), record)).collect(),
+            grace_ended: AtomicU64::new(0),
             members: Map::default(),
         });
         let volume = Arc::new(volume);
         let (written, idle_since) = (HashMap::new(), HashMap::new());
-        (volume.clone(), Registrar { volume, lease_millis, written, idle_since })
+        let registrar = Registrar {
+            volume: volume.clone(),
+            lease_millis,
+            unclaimed: previous,
+            written,
+            idle_since,
+        };
+        (volume, registrar)
     }
 
     fn grace(&self) -> Option<&Recovery> {
@@ -98,22 +126,32 @@ impl Volume {
         self.grace().map(|grace| grace.reclaims_end.since(now))
     }
 
+    /// `None` while it runs.
+    pub(super) fn grace_ended(&self) -> Option<Millis> {
+        let ended = |recovery: &Recovery| Millis(recovery.grace_ended.load(Acquire));
+        self.grace().is_none().then(|| self.recovery.as_ref().map(ended).unwrap_or_default())
+    }
+
     /// For whatever could stand in the way of a reclaim.
     pub fn check_grace_is_over(&self) -> Result<(), Status> {
         self.grace().map_or(Ok(()), |_| Err(Status::Grace))
     }
 
-    /// Whether the owner's client may reclaim, and a `delegation` too.
-    pub fn check_reclaim(
+    /// Whether the owner's client may reclaim, and a `delegation` too. The result is to be kept
+    /// until the state is in place.
+    pub fn begin_reclaim(
         &self,
         claim: &OwnerClaim,
         delegation: bool,
         now: Millis,
-    ) -> Result<(), Status> {
+    ) -> Result<Reclaim<'_>, Status> {
         let grace =
             self.grace().filter(|grace| now <= grace.reclaims_end).ok_or(Status::NoGrace)?;
+        let is_late = grace.reclaims.fetch_add(1, AcqRel) & CLOSED != 0;
+        let reclaim = Reclaim(&grace.reclaims);
         match grace.claim_of(&claim.gate().client) {
-            Some(record) if !(delegation && record.lost_delegation) => Ok(()),
+            _ if is_late => Err(Status::NoGrace),
+            Some(record) if !(delegation && record.lost_delegation) => Ok(reclaim),
             _ => Err(Status::ReclaimBad),
         }
     }
@@ -135,8 +173,7 @@ impl Volume {
             if client.lease.ended_at().is_some() {
                 return Err(Status::Expired);
             }
-            // It stays on record while it might still try to reclaim that delegation.
-            let lost = self
+            let inherits_loss = self
                 .grace()
                 .and_then(|grace| grace.claim_of(client))
                 .is_some_and(|record| record.lost_delegation);
@@ -144,7 +181,8 @@ impl Volume {
                 client: client.clone(),
                 recorded: AtomicBool::new(false),
                 failure: AtomicU32::new(Status::Delay as u32),
-                loses_delegation: AtomicBool::new(lost),
+                inherits_loss,
+                loses_delegation: AtomicBool::new(false),
                 loss_recorded: AtomicBool::new(false),
             };
             client.memberships.fetch_add(1, Relaxed);
@@ -158,6 +196,13 @@ impl Volume {
     /// Whether `client` could still reclaim if the server stopped now.
     pub(super) fn has_member(&self, client: &Client) -> bool {
         self.recovery.as_ref().and_then(|recovery| recovery.member(client)).is_some()
+    }
+
+    /// Whether the record of `client` would keep it from reclaiming a delegation.
+    pub(super) fn has_lost_delegation(&self, client: &Client) -> bool {
+        let lost = |_: &ClientId, member: &Arc<Member>| member.loses_delegation.load(Acquire);
+        self.recovery.as_ref().and_then(|recovery| recovery.members.with(&client.id, lost))
+            == Some(true)
     }
 
     /// Asks for it to be recorded that `client` loses a delegation. Returns whether it is.
@@ -174,6 +219,8 @@ impl Volume {
 pub(crate) struct Registrar {
     volume: Arc<Volume>,
     lease_millis: u64,
+    /// The records that are still on the disk as they were found.
+    unclaimed: HashMap<Arc<[u8]>, ClientRecord>,
     /// Whose each of this boot's records is, or may be after a write that failed.
     written: HashMap<Arc<[u8]>, ClientId>,
     idle_since: HashMap<ClientId, Millis>,
@@ -191,6 +238,10 @@ impl Registrar {
         let volume = self.volume.clone();
         let Some(recovery) = &volume.recovery else { return };
         let in_grace = recovery.in_grace.load(Acquire);
+        // Decided ahead of the look at the members, which a reclaim that has ended is among.
+        let ends_grace = in_grace
+            && now > recovery.reclaims_end
+            && recovery.reclaims.fetch_or(CLOSED, AcqRel) & !CLOSED == 0;
         let patience = if stopping { 0 } else { IDLE_MEMBER_MILLIS };
         let (leaving, staying): (Vec<_>, Vec<_>) =
             recovery.members.values().into_iter().partition(|member| {
@@ -198,47 +249,44 @@ impl Registrar {
                     || (!in_grace && self.is_leaving(member, now, patience))
             });
         let owns_record = |client: &Client| self.written.get(&client.name) == Some(&client.id);
-        let mut removed: Vec<_> = leaving
+        let mut changes: Vec<_> = leaving
             .iter()
             .filter(|member| owns_record(&member.client))
-            .map(|member| &member.client.name)
+            .map(|member| RecordChange::Remove(member.client.name.clone()))
             .collect();
-        let ends_grace = in_grace && now > recovery.reclaims_end;
-        if ends_grace {
-            removed
-                .extend(recovery.previous.keys().filter(|name| !self.written.contains_key(*name)));
-        }
-        let mut changes: Vec<_> = removed.into_iter().cloned().map(RecordChange::Remove).collect();
         let mut joining = Vec::new();
         for member in staying {
-            let lost_delegation = member.loses_delegation.load(Acquire);
-            if !member.recorded.load(Acquire)
-                || lost_delegation != member.loss_recorded.load(Acquire)
+            let lost_delegation = member.loses_delegation.load(Acquire)
+                || (member.inherits_loss && in_grace && !ends_grace);
+            if member.recorded.load(Acquire)
+                && lost_delegation == member.loss_recorded.load(Acquire)
             {
-                let Client { id, name, principal, .. } = &*member.client;
-                let lease_millis = self.lease_millis;
-                changes.push(RecordChange::Write(ClientRecord {
-                    name: name.clone(),
-                    principal: *principal,
-                    lease_millis,
-                    lost_delegation,
-                }));
-                self.written.insert(name.clone(), *id);
+                continue;
+            }
+            let Client { id, name, principal, .. } = &*member.client;
+            let (name, principal, lease_millis) = (name.clone(), *principal, self.lease_millis);
+            let record = ClientRecord { name, principal, lease_millis, lost_delegation };
+            self.written.insert(record.name.clone(), *id);
+            // So a reclaim needs no room on the disk.
+            if self.unclaimed.remove(&record.name).as_ref() == Some(&record) {
+                self.note_recorded(&member, lost_delegation);
+            } else {
+                changes.push(RecordChange::Write(record));
                 joining.push((member, lost_delegation));
             }
+        }
+        if ends_grace {
+            changes.extend(self.unclaimed.keys().cloned().map(RecordChange::Remove));
         }
 
         if !changes.is_empty()
             && let Err(status) = store(&changes)
         {
-            return joining
-                .iter()
-                .for_each(|(member, _)| member.failure.store(status as u32, Relaxed));
+            let waiting = joining.iter().map(|(member, _)| member).chain(&leaving);
+            return waiting.for_each(|member| member.failure.store(status as u32, Relaxed));
         }
         for (member, lost_delegation) in joining {
-            member.failure.store(Status::Delay as u32, Relaxed);
-            member.loss_recorded.store(lost_delegation, Release);
-            member.recorded.store(true, Release);
+            self.note_recorded(&member, lost_delegation);
         }
         for Member { client, .. } in leaving.iter().map(|member| &**member) {
             if self.written.get(&client.name) == Some(&client.id) {
@@ -249,8 +297,18 @@ impl Registrar {
             client.memberships.fetch_sub(1, Release);
         }
         if ends_grace {
+            self.unclaimed.clear();
+            recovery.grace_ended.store(now.0, Release);
             recovery.in_grace.store(false, Release);
         }
+    }
+
+    fn note_recorded(&mut self, member: &Member, lost_delegation: bool) {
+        // However long the commit took, the client gets its time to use the record.
+        self.idle_since.remove(&member.client.id);
+        member.failure.store(Status::Delay as u32, Relaxed);
+        member.loss_recorded.store(lost_delegation, Release);
+        member.recorded.store(true, Release);
     }
 
     /// Whether it has held nothing for `patience`. If so, it gets no state under its record any more.

@@ -63,7 +63,7 @@ impl Drop for Intrusion<'_> {
 
 impl Volume {
     fn stripe(&self, object: &[u8]) -> &Stripe {
-        &self.stripes[FixedState::default().hash_one(object) as usize % STRIPES]
+        &self.stripes[FixedState::default().hash_one(object) as usize % self.stripes.len()]
     }
 
     /// For a request that uses a file without an open. It looks for delegations afterwards, and a

@@ -19,18 +19,20 @@ pub(super) async fn open_file(
 ) -> Result<(), Status> {
     let (table, current, share) = (cx.table(), cx.current()?, Share::new(args.access, args.deny)?);
     let volume = &current.export.volume;
-    match args.claim {
-        OpenClaim::Null(_) | OpenClaim::DelegatePrevious(_) => volume.check_grace_is_over()?,
+    let _reclaim = match args.claim {
+        OpenClaim::Null(_) | OpenClaim::DelegatePrevious(_) => {
+            volume.check_grace_is_over().map(|()| None)?
+        }
         OpenClaim::Previous(kind) => {
-            volume.check_reclaim(owner, kind != DelegationType::None, cx.now)?
+            Some(volume.begin_reclaim(owner, kind != DelegationType::None, cx.now)?)
         }
         // §10.2.1: allowed in the grace period too.
-        OpenClaim::DelegateCurrent(_) => {}
-    }
+        OpenClaim::DelegateCurrent(_) => None,
+    };
     table.check_room(owner)?;
     // Ahead of a create, which could not be taken back.
     cx.patiently(RECORD_HOLD, |_| volume.enrol(owner)).await?;
-    let (target, reclaimed) = resolve(cx, owner, args).await?;
+    let (target, reclaimed) = resolve(cx, owner, args, share).await?;
     let file = &target.file;
     check_permission(cx, &target, share, args.claim).await?;
     let stateid =
@@ -47,8 +49,7 @@ pub(super) async fn open_file(
     if let Some(access) = reclaimed {
         delegation = Box::pin(grant::reclaimed(cx, owner, file, (share, access))).await;
     }
-    // Reclaimed or not, the client has no more use for what its last incarnation held here.
-    table.bequest(owner, file.file_ref()).inspect(|left| table.settle_bequest(left));
+    table.settle_bequest(owner, file.file_ref(), reclaimed.is_some(), cx.now);
     if let OpenClaim::Null(name) = args.claim
         && let Some(access) = grant::worthwhile(cx, owner, file, share)
     {
@@ -72,6 +73,7 @@ async fn resolve<'c>(
     cx: &Compound<'c>,
     owner: &OwnerClaim,
     args: &OpenArgs<'_>,
+    share: Share,
 ) -> Result<(Target<'c>, Option<Access>), Status> {
     let storage = cx.storage(&cx.current()?);
     match args.claim {
@@ -94,7 +96,10 @@ async fn resolve<'c>(
             let held = cx.table().delegation_of(owner, delegated.stateid, cx.now)?;
             let id = ObjectId::new(held.file().object).ok_or(Status::ServerFault)?;
             let file = dir.beside(Object { id, kind: Kind::File });
-            held.check(file.file_ref(), delegated.stateid).map(|()| (Target::known(file), None))
+            held.check(file.file_ref(), delegated.stateid)?;
+            // A local chmod may be the reason too, and takes no open away.
+            let permitted = held.vouches_for(share, storage.uid());
+            Ok((Target { permitted, ..Target::known(file) }, None))
         }
         OpenClaim::DelegatePrevious(name) => {
             let target = target::find(storage, &cx.current_dir()?, name, None).await?;
@@ -120,8 +125,7 @@ async fn check_permission<'c>(
         needed |= Rights::WRITE;
     }
     match claim {
-        // Whoever makes a file may use it, whatever mode they give it.
-        _ if target.created => Ok(()),
+        _ if target.permitted => Ok(()),
         OpenClaim::Null(_) => cx.storage(file).require(&file.id, needed).await,
         _ => cx.storage(file).require_or_own(&file.id, needed).await,
     }

@@ -17,7 +17,8 @@ pub(super) struct Target<'c> {
     pub file: Node<'c>,
     pub dir_change: ChangeInfo,
     pub attributes_set: Bitmap,
-    pub created: bool,
+    /// The caller may use it whatever its mode says, as whoever makes a file may.
+    pub permitted: bool,
     /// It is to be emptied once the open is granted.
     pub truncate: bool,
 }
@@ -26,7 +27,7 @@ impl<'c> Target<'c> {
     /// A file that the client has had open, and does not find by name.
     pub fn known(file: Node<'c>) -> Self {
         let dir_change = ChangeInfo { atomic: false, before: 0, after: 0 };
-        Self { file, dir_change, attributes_set: Bitmap::EMPTY, created: false, truncate: false }
+        Self { file, dir_change, attributes_set: Bitmap::EMPTY, permitted: false, truncate: false }
     }
 }
 
@@ -135,7 +136,7 @@ async fn create<'c>(
         file: dir.beside(Object { id: created.id, kind: Kind::File }),
         dir_change: change_info(created.dir),
         attributes_set: initial.mask,
-        created: true,
+        permitted: true,
         truncate: false,
     })
 }

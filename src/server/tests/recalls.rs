@@ -140,6 +140,33 @@ fn the_holders_own_requests_recall_nothing() {
 }
 
 #[test]
+fn the_holder_is_known_on_a_new_connection_by_a_renew_or_by_a_stateid_in_the_compound() {
+    let rig = Rig::memory();
+    let mut holder = Holder::new(&rig);
+    let (held, size) = (holder.delegated("file", share::BOTH), get_attr(&[Attr::Size]));
+    rig.peer().call(&[put(&held.file), write(held.stateid, 0, b"x"), size]).ok();
+    let mut renewed = rig.peer();
+    renewed.call(&[Op::Renew(holder.id())]).ok();
+    renewed.call(&[put(&held.file), size, set_attr(fattr!(mode: 0o660))]).ok();
+    rig.peer().call(&[put(&held.file), size, Op::DelegReturn(held.stateid)]).ok();
+    holder.assert_undisturbed(&rig);
+}
+
+#[test]
+fn an_open_under_a_delegation_outlasts_a_local_chmod() {
+    serving(&[Store::Privileged], |rig, peer| {
+        let mut holder = Holder::new(rig);
+        let (held, root) = (holder.delegated("file", share::BOTH), peer.root());
+        std::os::unix::fs::chown(rig.path("file"), Some(0), None).unwrap();
+        fs::set_permissions(rig.path("file"), fs::Permissions::from_mode(0o600)).unwrap();
+        holder.accept_recall(&held);
+        let open = |name| Op::Open(holder.owner.sibling(name).claim(held.claim(), share::BOTH));
+        assert_eq!(rig.user(BOB).on(&root, open("of bob")).status, Status::Access);
+        holder.peer.on(&root, open("of alice")).ok();
+    });
+}
+
+#[test]
 fn a_prompt_return_lets_the_request_through_with_the_holders_data() {
     // On a busy machine, not every return is prompt.
     let answer = eventually(&[Status::Delay], || {

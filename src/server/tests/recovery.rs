@@ -60,10 +60,12 @@ fn opens_and_locks_are_reclaimed_after_a_stop_or_a_crash_while_others_get_grace(
                 (file, read(ANONYMOUS, 0, 1), Status::Grace),
                 (file, write(ANONYMOUS, 0, b"x"), Status::Grace),
                 (file, truncate(ANONYMOUS, 0), Status::Grace),
+                (file, set_attr(fattr!(mode: 0o666)), Status::Grace),
                 (file, b.owner.test(SPAN), Status::Grace),
                 (root, Op::Remove(b"file"), Status::Grace),
                 (file, get_attr(&[Attr::Size]), Status::Ok),
             ]);
+            assert_eq!(b.peer.on_pair(file, root, Op::Link(b"new")).status, Status::Delay);
             assert_eq!(b.open().err(), Some(Status::Grace));
             assert_eq!(b.reclaim(file, share::NONE).err(), Some(Status::ReclaimBad));
             assert_eq!(a.open().err(), Some(Status::Grace));

@@ -20,8 +20,8 @@ impl Fixture {
     /// How many recalls a REMOVE sends, and whether it may go on.
     fn remove(&self, now: u64) -> (usize, Result<(), Status>) {
         let mut sent = 0;
-        let outcome =
-            self.table.clear_way(self.file("f"), Intruder::OF_NAMES, Millis(now), |_| sent += 1);
+        let remover = Intruder::of_names(Actor { connection: 1, ..at(now) });
+        let outcome = self.table.clear_way(self.file("f"), remover, Millis(now), |_| sent += 1);
         (sent, outcome)
     }
 
@@ -189,10 +189,63 @@ fn a_delegation_is_revoked_only_once_that_would_outlive_a_crash() {
 
     let mut second = boot.crash();
     second.holder(0, "a", both());
-    for boot in [second.crash(), second] {
+    for boot in [&second.crash(), &second] {
         assert_eq!(
             [true, false].map(|delegation| boot.may_reclaim(0, "a", delegation)),
             [Err(Status::ReclaimBad), Ok(())]
         );
     }
+    second.settle(LEASE + 1);
+    assert_eq!(second.crash().may_reclaim(0, "a", true), Ok(()), "it has had its grace period");
+
+    assert_eq!(boot.fx.reachable_client(now, "a"), client, "a new callback");
+    boot.fx.open(now, owner(client, "o"), "g", both()).unwrap();
+    let later = now + CONTENDED_MILLIS;
+    assert!(boot.fx.delegate(later, client, "g", Access::Write).is_none(), "none to reclaim");
+}
+
+#[test]
+fn a_reclaimed_delegation_lasts_a_lease_beyond_the_grace_period() {
+    let mut first = Boot::new(vec![], LEASE);
+    first.holder(0, "a", both());
+    let mut boot = first.crash();
+    let (client, _) = boot.holder(0, "a", both());
+    boot.fx.table.callback_of(client).unwrap().note_outcome(true);
+    let (held, stateid) = boot.fx.delegate(0, client, "f", Access::Write).unwrap();
+    boot.fx.table.recall_with_grant(&held, Millis(0));
+    let ended = LEASE + 500;
+    for (now, outcome) in [
+        (ended, Ok(Grant::Opener)),
+        (ended + LEASE, Ok(Grant::Opener)),
+        (ended + LEASE + 1, Err(Status::BadStateId)),
+    ] {
+        boot.fx.sweep_with(now, client);
+        boot.settle(now);
+        boot.fx.sweep_with(now, client);
+        assert_eq!(boot.fx.write(now, "f", stateid), outcome, "{now}");
+    }
+}
+
+#[test]
+fn a_bequest_outlasts_a_second_reboot_and_a_plain_open_and_does_not_hold_up_its_heir() {
+    let fx = Fixture::new();
+    fx.writer("a");
+    fx.client(10, "a", 2);
+    let (actor, ticket) = (Actor { connection: 5, ..at(20) }, fx.offer(at(20), "a", 3).unwrap());
+    fx.table.confirm_client(actor, ticket).unwrap();
+    let heir = ticket.client;
+    for own in [Intruder::of_names(actor), Intruder::without_open(actor, None, Access::Write)] {
+        assert!(fx.table.in_the_way(fx.file("f"), own).is_empty());
+    }
+    fx.table.callback_of(heir).unwrap().note_outcome(true);
+    fx.open(20, owner(heir, "o"), "f", both()).unwrap();
+    let settle = |now| {
+        fx.table.settle_bequest(&fx.opener(now, heir), fx.file("f"), false, Millis(now));
+        fx.delegate(now, heir, "f", Access::Write).is_some()
+    };
+    assert!(!settle(20));
+    let claimed = fx.table.check_bequest(&fx.opener(20, heir), fx.file("f"), Millis(20));
+    assert_eq!(claimed, Ok(Access::Write));
+    assert!(settle(21 + LEASE));
+    fx.assert_drains();
 }

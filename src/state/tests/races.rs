@@ -207,7 +207,7 @@ fn a_grant_and_a_conflicting_open_or_remove_do_not_both_go_through() {
                     true => (None, fx.open(0, owner(b, "o"), "f", both()).is_ok()),
                     false => (
                         Some(volume.intrude(b"f")),
-                        fx.table.in_the_way(fx.file("f"), Intruder::OF_NAMES).is_empty(),
+                        fx.table.in_the_way(fx.file("f"), Intruder::of_names(at(0))).is_empty(),
                     ),
                 },
             );

@@ -60,7 +60,8 @@ impl Boot {
 
     pub fn may_reclaim(&self, now: u64, name: &str, delegation: bool) -> Result<(), Status> {
         let client = self.fx.client(now, name, 1);
-        self.fx.volume.check_reclaim(&self.fx.opener(now, client), delegation, Millis(now))
+        let opener = self.fx.opener(now, client);
+        self.fx.volume.begin_reclaim(&opener, delegation, Millis(now)).map(drop)
     }
 }
 
@@ -171,4 +172,43 @@ fn a_rebooted_clients_old_incarnation_does_not_take_the_new_record_along() {
     assert_eq!(boot.enrol(1, reborn), Err(Status::Delay));
     (0..2).for_each(|_| boot.settle(1));
     assert_eq!((boot.enrol(1, reborn), boot.disk.len()), (Ok(()), 1));
+}
+
+#[test]
+fn the_grace_period_waits_for_a_reclaim_that_has_begun() {
+    let mut first = Boot::new(vec![], LEASE);
+    first.holder(0, "a", both());
+    let mut boot = first.crash();
+    let (volume, client) = (boot.fx.volume.clone(), boot.fx.client(LEASE, "a", 1));
+    let reclaim = volume.begin_reclaim(&boot.fx.opener(LEASE, client), false, Millis(LEASE));
+    boot.settle(LEASE + 1);
+    assert_eq!((volume.check_grace_is_over(), boot.disk.len()), (Err(Status::Grace), 1));
+    assert_eq!(boot.may_reclaim(LEASE, "a", false), Err(Status::NoGrace), "on a slow core");
+    drop(reclaim.unwrap());
+    boot.settle(LEASE + 1);
+    assert_eq!((volume.check_grace_is_over(), boot.disk.len()), (Ok(()), 0));
+}
+
+#[test]
+fn on_a_full_disk_reclaims_go_on_and_an_idle_client_is_told_why_it_cannot() {
+    let mut first = Boot::new(vec![], LEASE);
+    first.holder(0, "a", both());
+    let mut boot = first.crash();
+    boot.disk_error = Some(Status::NoSpc);
+    let (client, open) = boot.holder(0, "a", both());
+    boot.fx.close(LEASE, open).unwrap();
+    for now in [LEASE + 1, LEASE + 2, LEASE + 3, LEASE + 3 + IDLE_MEMBER_MILLIS] {
+        boot.settle(now);
+    }
+    assert_eq!(boot.enrol(2 * LEASE, client), Err(Status::NoSpc));
+}
+
+#[test]
+fn a_record_that_took_long_to_write_is_kept_for_the_open_that_waits_for_it() {
+    let mut boot = Boot::new(vec![], LEASE);
+    let client = boot.fx.client(0, "a", 1);
+    assert_eq!(boot.enrol(0, client), Err(Status::Delay));
+    boot.settle(0);
+    boot.settle(2 * IDLE_MEMBER_MILLIS);
+    assert_eq!(boot.enrol(2 * IDLE_MEMBER_MILLIS, client), Ok(()));
 }

@@ -21,7 +21,7 @@ expect_lock_to_outlive_crash() {
         expect_output 1 calls_sent LOCK
     fi
 
-    kill -KILL "$server_pid"
+    kill -KILL "${server_pid:?}"
     wait "$server_pid" || true
     serve export --lease 8
     send holder write one/file after
