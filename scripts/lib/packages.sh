@@ -40,3 +40,14 @@ need_packages() {
     record_skip "$stage" "packages are missing. As root, run: apt-get install ${missing[*]}"
     return 1
 }
+
+# need_emulator STAGE: Debian 12's QEMU cannot be installed beside a newer qemu-utils, as from the
+# backports. Then only its libraries are, and scripts/guest unpacks a copy of its own.
+need_emulator() {
+    local libraries
+    ! command -v qemu-system-x86_64 >/dev/null || return 0
+    command -v dpkg-query >/dev/null || return 0
+    ! apt_install qemu-system-x86 2>/dev/null || return 0
+    mapfile -t libraries < <(apt-cache depends qemu-system-{x86,common} | grep -oP 'Depends: \K(lib|zlib)\S+')
+    need_packages "$1" "${libraries[@]}"
+}
