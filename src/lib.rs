@@ -1,6 +1,7 @@
 //! A userspace NFSv4 server, and a library for building one.
 //!
-//! A [`Server`] serves an [`Export`]: a local directory, memory, or any [`backend::Backend`].
+//! A [`Server`] serves [`Export`]s: local directories, memory, or any [`backend::Backend`]. Its
+//! settings come from a [`Builder`] or a [`Config`] file.
 //! The [`client`] talks to this and to other NFSv4.0 servers.
 
 pub mod backend;
@@ -23,4 +24,6 @@ mod transport;
 mod xdr;
 
 pub use ipnet::IpNet;
-pub use server::{Builder, Error, Export, Server};
+pub use namespace::{Location, LocationError, Rule, Security};
+pub use server::{Builder, Config, ConfigError, Error, Export, Server, admin, report};
+pub use transport::Transport;

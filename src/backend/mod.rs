@@ -149,6 +149,13 @@ pub trait Backend: Send + Sync + 'static {
         Err(Error::Unsupported)
     }
 
+    /// A path from the root to `object`, without a leading `/`, if one is known without a search. It
+    /// is only shown to administrators. Needs no permission.
+    fn path(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Vec<u8>> {
+        let _ = (cx, object);
+        Err(Error::Unsupported)
+    }
+
     /// A count that rises whenever written data may have been lost before it was synced, so that
     /// clients send it again. It must rise before any [`Backend::sync`] that the loss concerns
     /// returns success. A sync that returns an error needs no counting here. Must not block.

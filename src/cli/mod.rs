@@ -1,9 +1,17 @@
 //! The command line. Results go to standard output; a failure is one message on standard error.
 
+mod admin;
 mod bench;
+mod check;
+mod daemon;
+mod manual;
 mod serve;
+mod settings;
+mod table;
 
+use std::env;
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -16,7 +24,7 @@ type Result<T = (), E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
 
 /// A userspace NFSv4 server, and tools for any NFSv4 server.
 #[derive(Parser)]
-#[command(version)]
+#[command(name = "trunkline", version)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -24,16 +32,29 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Serve a directory, or memory, to NFSv4.0 clients
+    /// Serve a directory, memory or the exports of a config file to NFSv4.0 clients
     Serve(serve::Args),
+    /// Validate a config file, and print what it means
+    Check(check::Args),
+    #[command(flatten)]
+    Admin(admin::Command),
     /// Measure the request rate and latency of any NFSv4.0 server
     Bench(bench::Args),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory
+    #[command(hide = true)]
+    Man { dir: PathBuf },
 }
 
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Serve(args) => serve::run(args),
+        Command::Check(args) => check::run(args),
+        Command::Admin(command) => admin::run(command),
         Command::Bench(args) => bench::run(args),
+        Command::Completions { shell } => manual::print_completions(shell),
+        Command::Man { dir } => manual::write_pages(&dir),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     if error.downcast_ref().is_some_and(OutputError::is_closed) {
@@ -56,4 +77,17 @@ impl OutputError {
 /// Prints a line of results. Unlike `println!`, does not panic if nobody reads it.
 fn print_line(line: impl std::fmt::Display) -> Result {
     Ok(writeln!(io::stdout(), "{line}").map_err(OutputError)?)
+}
+
+fn print_json(value: &impl serde::Serialize) -> Result {
+    print_line(serde_json::to_string_pretty(value)?)
+}
+
+fn default_state_dir() -> Result<PathBuf> {
+    let configured =
+        env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let folder = configured.or_else(|| Some(env::home_dir()?.join(".local/state")));
+    Ok(folder
+        .ok_or("this user has no home directory to keep state in. Give --state-dir")?
+        .join("trunkline"))
 }

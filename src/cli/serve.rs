@@ -1,21 +1,13 @@
 //! `trunkline serve`.
 
-use std::env;
-use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::flag::register_conditional_default;
-use signal_hook::iterator::Signals;
 use tracing::level_filters::LevelFilter;
-use trunkline::{Builder, Export, IpNet, Server};
+use trunkline::{Builder, Config, Export, IpNet, Server, Transport};
 
-use super::{Result, print_line};
+use super::{Result, daemon, default_state_dir, print_line};
 
-const STOP_SIGNALS: [i32; 2] = [SIGINT, SIGTERM];
 const NFS_PORT: u16 = 2049;
 const RDMA_PORT: u16 = 20049;
 /// More than any kernel's processor numbers; keeps a mistyped range from filling memory.
@@ -30,6 +22,12 @@ pub struct Args {
     /// Serve an empty file system from memory; it is lost at exit
     #[arg(long, group = "storage")]
     memory: bool,
+    /// Take the exports and all other settings from this TOML file; SIGHUP reloads it
+    #[arg(long, value_name = "FILE", group = "storage", conflicts_with_all = [
+        "listen", "rdma", "allow", "lease", "read_only", "no_root_squash", "no_sync",
+        "no_delegations", "call_back_anywhere",
+    ])]
+    config: Option<PathBuf>,
     /// Where to listen for TCP; repeatable
     #[arg(long, value_name = "ADDR:PORT", default_value = "127.0.0.1:2049", value_parser = |text: &str| parse_address(text, NFS_PORT))]
     listen: Vec<SocketAddr>,
@@ -39,12 +37,6 @@ pub struct Args {
     /// A network or an address whose clients may mount; repeatable [default: loopback only]
     #[arg(long, value_name = "CIDR", value_parser = parse_network)]
     allow: Vec<IpNet>,
-    /// The processors to use, such as 0,2-5 [default: all that this process may use]
-    #[arg(long, value_name = "LIST", value_parser = parse_cores)]
-    cores: Option<CoreList>,
-    /// Where to keep what makes filehandles and locks outlive a restart [default: ~/.local/state/trunkline]
-    #[arg(long, value_name = "DIR")]
-    state_dir: Option<PathBuf>,
     /// How long a silent client's opens and locks hold against others
     #[arg(long, value_name = "SECONDS", default_value_t = 90)]
     lease: u32,
@@ -63,9 +55,44 @@ pub struct Args {
     /// Call clients back at any address that they name, not only at the one that they connect from
     #[arg(long)]
     call_back_anywhere: bool,
-    /// The least that is logged to standard error: off, error, warn, info or debug
-    #[arg(long, value_name = "LEVEL", default_value = "info")]
-    log_level: LevelFilter,
+    #[command(flatten)]
+    overrides: Overrides,
+}
+
+/// The flags that go with a config file too, and outrank it.
+#[derive(clap::Args, Default)]
+pub struct Overrides {
+    /// The processors to use, such as 0,2-5 [default: all that this process may use]
+    #[arg(long, value_name = "LIST", value_parser = parse_cores)]
+    cores: Option<CoreList>,
+    /// Where to keep what makes filehandles and locks outlive a restart [default: ~/.local/state/trunkline]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// The least that is logged to standard error: off, error, warn, info or debug [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    log_level: Option<LevelFilter>,
+}
+
+pub struct Settings {
+    pub builder: Builder,
+    pub log_level: LevelFilter,
+}
+
+impl Overrides {
+    pub fn load(&self, file: &Path) -> Result<Settings> {
+        let Config { builder, log_level, .. } = Config::load(file)?;
+        self.apply(builder, log_level)
+    }
+
+    fn apply(&self, mut builder: Builder, log_level: LevelFilter) -> Result<Settings> {
+        if let Some(CoreList(cores)) = self.cores.clone() {
+            builder = builder.cores(cores);
+        }
+        if self.state_dir.is_some() || builder.plan()?.state_dir.is_none() {
+            builder = builder.state_dir(self.state_dir.clone().map_or_else(default_state_dir, Ok)?);
+        }
+        Ok(Settings { builder, log_level: self.log_level.unwrap_or(log_level) })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -94,16 +121,12 @@ fn parse_network(text: &str) -> Result<IpNet, &'static str> {
         .map_err(|_| "give a network or an IP address, such as 192.0.2.0/24 or 2001:db8::7")
 }
 
-fn default_state_dir() -> Result<PathBuf> {
-    let configured =
-        env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let folder = configured.or_else(|| Some(env::home_dir()?.join(".local/state")));
-    Ok(folder
-        .ok_or("this user has no home directory to keep state in. Give --state-dir")?
-        .join("trunkline"))
-}
-
-fn mount_command(protocol: &str, address: SocketAddr, read_only: bool) -> String {
+fn mount_command(
+    protocol: Transport,
+    address: SocketAddr,
+    export: &str,
+    read_only: bool,
+) -> String {
     let host = match address.ip() {
         ip if ip.is_unspecified() => {
             rustix::system::uname().nodename().to_string_lossy().into_owned()
@@ -112,7 +135,7 @@ fn mount_command(protocol: &str, address: SocketAddr, read_only: bool) -> String
         IpAddr::V6(ip) => format!("[{ip}]"),
     };
     let mut options = String::from("vers=4.0");
-    let is_usual = protocol == "tcp";
+    let is_usual = protocol == Transport::Tcp;
     if address.is_ipv6() || !is_usual {
         options += &format!(",proto={protocol}{}", if address.is_ipv6() { "6" } else { "" });
     }
@@ -122,54 +145,63 @@ fn mount_command(protocol: &str, address: SocketAddr, read_only: bool) -> String
     if read_only {
         options += ",ro";
     }
-    format!("sudo mount -t nfs -o {options} {host}:/ /mnt")
+    let mut source = format!("{host}:{export}");
+    if !export.chars().all(|it| it.is_alphanumeric() || "/._-".contains(it)) {
+        source = format!("'{}'", source.replace('\'', r"'\''"));
+    }
+    format!("sudo mount -t nfs -o {options} {source} /mnt")
+}
+
+impl Args {
+    fn load(&self, is_running: bool) -> Result<Settings> {
+        if let Some(file) = &self.config {
+            return self.overrides.load(file);
+        }
+        if is_running {
+            return Err("this server has its settings from flags. Start it with --config".into());
+        }
+        let export = self.dir.as_ref().map_or_else(|| Ok(Export::memory()), Export::directory)?;
+        let export = (self.allow.iter().copied().fold(export, Export::allow))
+            .read_only(self.read_only)
+            .root_squash(!self.no_root_squash)
+            .delegations(!self.no_delegations)
+            .sync(!self.no_sync);
+        let builder = Server::builder(export)
+            .call_back_anywhere(self.call_back_anywhere)
+            .lease_seconds(self.lease);
+        let builder = self.listen.iter().copied().fold(builder, Builder::listen);
+        let builder = self.rdma.iter().copied().fold(builder, Builder::listen_rdma);
+        self.overrides.apply(builder, LevelFilter::INFO)
+    }
+}
+
+/// Prints a mount command for each endpoint and export.
+fn announce(server: &Server, admits_loopback_alone: bool) -> Result {
+    let status = server.status();
+    if admits_loopback_alone && status.endpoints.iter().any(|it| !it.address.ip().is_loopback()) {
+        tracing::warn!("only loopback clients are admitted; name the others with --allow");
+    }
+    for endpoint in &status.endpoints {
+        tracing::info!("listening on {} ({})", endpoint.address, endpoint.transport);
+        for export in status.exports.iter().filter(|export| export.kind != "referral") {
+            let read_only = export.rules.iter().all(|network| network.rule.read_only);
+            print_line(mount_command(
+                endpoint.transport,
+                endpoint.address,
+                &export.name,
+                read_only,
+            ))?;
+        }
+    }
+    Ok(())
 }
 
 pub fn run(args: Args) -> Result {
-    tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_max_level(args.log_level)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-    for resource in [Resource::Nofile, Resource::Memlock] {
-        // Failing that, the server keeps within the limit as it is, or says that it cannot.
-        let maximum = getrlimit(resource).maximum;
-        let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
-    }
-    let mut signals = Signals::new(STOP_SIGNALS)?;
-
-    let export = args.dir.as_ref().map_or_else(|| Ok(Export::memory()), Export::directory)?;
-    let export = (args.allow.iter().copied().fold(export, Export::allow))
-        .read_only(args.read_only)
-        .root_squash(!args.no_root_squash)
-        .delegations(!args.no_delegations)
-        .sync(!args.no_sync);
-    let builder = Server::builder(export)
-        .cores(args.cores.map_or_else(Vec::new, |list| list.0))
-        .state_dir(args.state_dir.map_or_else(default_state_dir, Ok)?)
-        .call_back_anywhere(args.call_back_anywhere)
-        .lease_seconds(args.lease);
-    let builder = args.listen.into_iter().fold(builder, Builder::listen);
-    let server = args.rdma.into_iter().fold(builder, Builder::listen_rdma).start()?;
-
-    let endpoints = [("tcp", server.addresses()), ("rdma", server.rdma_addresses())];
-    let mut addresses = endpoints.iter().flat_map(|(_, addresses)| *addresses);
-    if args.allow.is_empty() && addresses.any(|address| !address.ip().is_loopback()) {
-        tracing::warn!("only loopback clients are admitted; name the others with --allow");
-    }
-    for (protocol, addresses) in endpoints {
-        for &address in addresses {
-            tracing::info!("listening on {address} ({protocol})");
-            print_line(mount_command(protocol, address, args.read_only))?;
-        }
-    }
-    signals.forever().next();
-    tracing::info!("stopping after the requests in progress; signal again to stop at once");
-    for signal in STOP_SIGNALS {
-        register_conditional_default(signal, Arc::new(true.into()))?;
-    }
-    Ok(())
+    let admits_loopback_alone = args.config.is_none() && args.allow.is_empty();
+    daemon::run(
+        move |is_running| args.load(is_running),
+        |server| announce(server, admits_loopback_alone),
+    )
 }
 
 #[cfg(test)]
@@ -186,15 +218,16 @@ mod tests {
 
     #[test]
     fn the_mount_command_fits_the_address() {
-        let command =
-            |address: &str, read_only| mount_command("tcp", address.parse().unwrap(), read_only);
+        let command = |address: &str, read_only| {
+            mount_command(Transport::Tcp, address.parse().unwrap(), "/", read_only)
+        };
         assert_eq!(
             command("192.0.2.1:2049", false),
             "sudo mount -t nfs -o vers=4.0 192.0.2.1:/ /mnt"
         );
         assert_eq!(
-            mount_command("rdma", "192.0.2.1:20049".parse().unwrap(), false),
-            "sudo mount -t nfs -o vers=4.0,proto=rdma,port=20049 192.0.2.1:/ /mnt"
+            mount_command(Transport::Rdma, "192.0.2.1:20049".parse().unwrap(), "/bob's", false),
+            r"sudo mount -t nfs -o vers=4.0,proto=rdma,port=20049 '192.0.2.1:/bob'\''s' /mnt"
         );
         assert_eq!(
             command("[::1]:7", true),

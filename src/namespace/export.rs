@@ -1,15 +1,11 @@
-//! One exported back end, and the rules for using it.
+//! One file system of the namespace, and the rules for using it.
 
-use std::net::IpAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
-use ipnet::IpNet;
-
-use super::ExportId;
+use super::{ExportId, Location, Name, Rules};
 use crate::backend::{Backend, ObjectId, Properties};
-use crate::proto::{Status, Verifier};
-use crate::rpc::{AuthSys, Credential};
+use crate::proto::Verifier;
 use crate::state::Volume;
 
 /// What makes an export's handles its own. It outlives the server.
@@ -19,75 +15,39 @@ pub(crate) struct Identity {
     pub key: [u8; 16],
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct Rules {
-    /// Empty: loopback alone.
-    pub clients: Vec<IpNet>,
-    pub read_only: bool,
-    pub root_squash: bool,
-    /// Whether changes to names and attributes are on disk before their reply.
-    pub sync: bool,
-    pub delegations: bool,
-}
-
-impl Rules {
-    /// The user and group of callers who are squashed or have no credential.
-    pub const ANONYMOUS_ID: u32 = 65_534;
-
-    pub fn admits(&self, peer: IpAddr) -> bool {
-        let peer = peer.to_canonical();
-        match self.clients.as_slice() {
-            [] => peer.is_loopback(),
-            networks => networks.iter().any(|network| network.contains(&peer)),
-        }
-    }
-
-    /// The ids that a caller acts with.
-    pub fn ids_of(&self, credential: &Credential) -> AuthSys {
-        // To the kernel, an id of -1 means "stay as you are".
-        let squashed = |id| id == u32::MAX || (id == 0 && self.root_squash);
-        let map = |id| if squashed(id) { Self::ANONYMOUS_ID } else { id };
-        match credential {
-            Credential::None => AuthSys::new(Self::ANONYMOUS_ID, Self::ANONYMOUS_ID, []),
-            Credential::Sys(ids) => {
-                AuthSys::new(map(ids.uid), map(ids.gid), ids.groups().iter().copied().map(map))
-            }
-        }
-    }
-}
-
-pub(crate) struct Export {
+/// The part of an export that stays through a reload.
+#[derive(Clone)]
+pub(crate) struct Store {
     pub identity: Identity,
-    pub rules: Rules,
     pub backend: Arc<dyn Backend>,
     pub properties: Properties,
     pub root: ObjectId,
     pub volume: Arc<Volume>,
     /// Random at each start, and one more after each failed sync.
-    write_epoch: AtomicU64,
+    write_epoch: Arc<AtomicU64>,
 }
 
-impl Export {
+impl Store {
     pub fn new(
         identity: Identity,
-        rules: Rules,
         backend: Arc<dyn Backend>,
         volume: Arc<Volume>,
         write_epoch: u64,
     ) -> Self {
+        let (properties, root) = (backend.properties(), backend.root());
         Self {
             identity,
-            rules,
-            properties: backend.properties(),
-            root: backend.root(),
+            properties,
+            root,
             backend,
             volume,
-            write_epoch: write_epoch.into(),
+            write_epoch: Arc::new(write_epoch.into()),
         }
     }
 
-    pub fn check_writable(&self) -> Result<(), Status> {
-        if self.rules.read_only { Err(Status::RoFs) } else { Ok(()) }
+    /// It has no strong count once no namespace, and so no request, has this store.
+    pub fn token(&self) -> Weak<AtomicU64> {
+        Arc::downgrade(&self.write_epoch)
     }
 
     /// The same on every core, until written data may have been lost (RFC 7530 §16.36.4).
@@ -100,5 +60,35 @@ impl Export {
 
     pub fn note_failed_sync(&self) {
         self.write_epoch.fetch_add(1, Ordering::SeqCst);
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Presence {
+    Present,
+    /// It is at its [`Export::locations`] (RFC 7530 §8.2).
+    Absent,
+    /// The directories that lead to the others (§7.3).
+    Pseudo,
+}
+
+#[derive(Clone)]
+pub(crate) struct Export {
+    pub name: Name,
+    pub store: Store,
+    pub presence: Presence,
+    pub rules: Rules,
+    /// Whether changes to names and attributes are on disk before their reply.
+    pub sync: bool,
+    pub delegations: bool,
+    /// Those on other servers.
+    pub locations: Vec<Location>,
+}
+
+impl std::ops::Deref for Export {
+    type Target = Store;
+
+    fn deref(&self) -> &Store {
+        &self.store
     }
 }

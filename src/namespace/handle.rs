@@ -30,7 +30,7 @@ const KINDS: [Kind; 7] = [
 ];
 
 /// Random, and the export's for good. It is its fsid too.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct ExportId(pub u64);
 
 pub(crate) struct FileHandle {
@@ -56,6 +56,14 @@ impl FileHandle {
     fn push(&mut self, bytes: &[u8]) {
         self.bytes[self.len..][..bytes.len()].copy_from_slice(bytes);
         self.len += bytes.len();
+    }
+
+    /// The one that a handle claims to be of.
+    pub(super) fn export_of(handle: &[u8]) -> Result<ExportId, Status> {
+        match handle.first_chunk::<HEADER_BYTES>() {
+            Some(&[FORMAT, _, export_id @ ..]) => Ok(ExportId(u64::from_be_bytes(export_id))),
+            _ => Err(Status::BadHandle),
+        }
     }
 
     pub(super) fn verify(export: &Identity, handle: &[u8]) -> Result<Object, Status> {

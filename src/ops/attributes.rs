@@ -3,7 +3,7 @@
 use super::MAX_IO_BYTES;
 use super::context::Compound;
 use crate::backend::{Attributes, Kind, Rights, Timestamp, Usage};
-use crate::namespace::Node;
+use crate::namespace::{Name, Namespace, Node, PlaceId, Visitor};
 use crate::proto::{
     AccessOk, Attr, Bitmap, FH_PERSISTENT, Fattr, FileType, Fsid, SpecData, Status, Time, access,
 };
@@ -21,20 +21,35 @@ const USAGE: Bitmap = {
 
 pub(super) const SUPPORTED: Bitmap = Bitmap::KNOWN;
 
+/// RFC 7530 §8.3.1: all that an absent file system has.
+pub(super) const OF_ABSENT: Bitmap =
+    Bitmap::of(&[Attr::Fsid, Attr::FsLocations, Attr::MountedOnFileId, Attr::RdattrError]);
+pub(super) const LOCATIONS: Bitmap = Bitmap::of(&[Attr::FsLocations]);
+
 /// A request for attributes, with all that its answer needs but the object's own.
-pub(super) struct Query {
+pub(super) struct Query<'c> {
     pub mask: Bitmap,
+    /// The value of `rdattr_error`.
+    pub error: Status,
     usage: Usage,
     lease_seconds: u32,
+    namespace: &'c Namespace,
+    /// Only for `fs_locations`.
+    visitor: Option<Visitor>,
 }
 
-impl Query {
+impl<'c> Query<'c> {
     /// Attributes that are not supported are left out (RFC 7530 §16.7.4 and §5.5).
-    pub async fn prepare<'c>(
+    pub async fn prepare(
         cx: &Compound<'c>,
         node: &Node<'c>,
-        wanted: Bitmap,
+        mut wanted: Bitmap,
     ) -> Result<Self, Status> {
+        if node.is_absent {
+            // Only the top has a place in the parent file system.
+            let unknown = if node.place().is_some() { &[][..] } else { &[Attr::MountedOnFileId] };
+            wanted = (wanted & OF_ABSENT) - Bitmap::of(unknown);
+        }
         if wanted.intersects(WRITE_ONLY) {
             return Err(Status::Inval);
         }
@@ -42,7 +57,14 @@ impl Query {
         if wanted.intersects(USAGE) {
             usage = cx.storage(node).call(Pace::Brief, |backend, cx| backend.usage(cx)).await?;
         }
-        Ok(Self { mask: wanted & SUPPORTED, usage, lease_seconds: cx.table().lease_seconds() })
+        Ok(Self {
+            mask: wanted & SUPPORTED,
+            error: Status::Ok,
+            usage,
+            lease_seconds: cx.table().lease_seconds(),
+            namespace: cx.namespace(),
+            visitor: wanted.intersects(LOCATIONS).then(|| cx.visitor()),
+        })
     }
 
     /// Encodes an `fattr4`.
@@ -71,10 +93,16 @@ impl Query {
                 Attr::NamedAttr | Attr::CaseInsensitive => out.put(&false),
                 Attr::Fsid => out.put(&Fsid { major: node.export.identity.id.0, minor: 0 }),
                 Attr::LeaseTime => out.put(&self.lease_seconds),
-                Attr::RdattrError => out.put(&Status::Ok),
+                Attr::RdattrError => out.put(&self.error),
                 Attr::AclSupport => out.put(&0u32),
                 Attr::FileHandle => out.opaque(node.handle().as_bytes()),
-                Attr::FileId | Attr::MountedOnFileId => out.put(&object.file_id),
+                Attr::FileId => out.put(&object.file_id),
+                Attr::MountedOnFileId => {
+                    let is_covering = node.is_absent || !node.export.name.is_root();
+                    let place = is_covering.then(|| node.place()).flatten();
+                    out.put(&place.map_or(object.file_id, |PlaceId(file_id)| file_id));
+                }
+                Attr::FsLocations => self.encode_locations(out, node),
                 Attr::FilesAvail => out.put(&usage.available_files),
                 Attr::FilesFree => out.put(&usage.free_files),
                 Attr::FilesTotal => out.put(&usage.total_files),
@@ -107,6 +135,31 @@ impl Query {
             }
         }
     }
+
+    /// RFC 7530 §8.8.
+    fn encode_locations(&self, out: &mut Encoder, node: &Node<'_>) {
+        let encode_path = |out: &mut Encoder, path: &Name| {
+            out.put(&(path.components().len() as u32));
+            path.components().iter().for_each(|component| out.opaque(component.as_bytes()));
+        };
+        let locations = self.visitor.map(|visitor| self.namespace.locations(node.export, &visitor));
+        let locations = locations.unwrap_or_default();
+        encode_path(out, &node.export.name);
+        out.put(&(locations.len() as u32));
+        for location in locations {
+            out.put(&1u32);
+            out.opaque(location.host.on_the_wire().as_bytes());
+            encode_path(out, &location.path);
+        }
+    }
+}
+
+/// RFC 7530 §8.3.1: asking for `fs_locations` makes an absent file system answer.
+fn subject<'c>(cx: &Compound<'c>, wanted: Bitmap) -> Result<Node<'c>, Status> {
+    match cx.current {
+        Some(node) if wanted.intersects(LOCATIONS) => Ok(node),
+        _ => cx.current(),
+    }
 }
 
 fn time(Timestamp { seconds, nanos }: Timestamp) -> Time {
@@ -127,7 +180,7 @@ fn file_type(kind: Kind) -> FileType {
 
 /// RFC 7530 §16.7.
 pub(super) async fn get(cx: &mut Compound<'_>, wanted: Bitmap) -> Result<(), Status> {
-    let node = cx.current()?;
+    let node = subject(cx, wanted)?;
     let query = Query::prepare(cx, &node, wanted).await?;
     let attributes = cx.attributes_for_client(&node, wanted).await.inspect_err(|&status| {
         if status == Status::Stale {
@@ -153,7 +206,10 @@ pub(super) async fn verify_different(cx: &Compound<'_>, claimed: Fattr<'_>) -> R
 }
 
 async fn matches(cx: &Compound<'_>, claimed: Fattr<'_>) -> Result<bool, Status> {
-    let node = cx.current()?;
+    let node = subject(cx, claimed.mask)?;
+    if node.is_absent && !(claimed.mask - OF_ABSENT).is_empty() {
+        return Err(Status::Moved);
+    }
     if !(claimed.mask - SUPPORTED).is_empty() {
         return Err(Status::AttrNotSupp);
     }
@@ -189,9 +245,7 @@ pub(super) async fn access(cx: &Compound<'_>, wanted: u32) -> Result<AccessOk, S
     let mut rights =
         cx.storage(&node).access(&node.id, asked.clone().map(|(_, needs)| needs).collect()).await?;
     // Writing to a device or a pipe happens on the client, and changes nothing here.
-    if node.export.rules.read_only
-        && matches!(node.kind, Kind::File | Kind::Directory | Kind::Symlink)
-    {
+    if node.rule.read_only && matches!(node.kind, Kind::File | Kind::Directory | Kind::Symlink) {
         rights -= Rights::WRITE;
     }
     Ok(AccessOk {

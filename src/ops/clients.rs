@@ -20,11 +20,16 @@ pub(super) fn set_client_id(
 
 /// RFC 7530 §16.34.
 pub(super) fn confirm(cx: &Compound<'_>, ticket: ClientTicket) -> Result<(), Status> {
-    cx.table().confirm_client(cx.actor(), ticket).inspect(|()| probe(cx, ticket.client))
+    // So a call that it sends again over this trunk, from whichever address, is known again.
+    cx.peer.known_as.set(cx.table().confirm_client(cx.actor(), ticket)?);
+    probe(cx, ticket.client);
+    Ok(())
 }
 
 /// RFC 7530 §16.28.
 pub(super) fn renew(cx: &Compound<'_>, client: ClientId) -> Result<(), Status> {
+    // Its connection may be older than the rules. Its locks are not to outlast them.
+    cx.namespace().admits(cx.peer.address.ip()).then_some(()).ok_or(Status::Access)?;
     let renewed = cx.table().renew(cx.actor(), client);
     if matches!(renewed, Ok(()) | Err(Status::CbPathDown)) {
         probe(cx, client);
@@ -34,9 +39,8 @@ pub(super) fn renew(cx: &Compound<'_>, client: ClientId) -> Result<(), Status> {
 
 /// Tries the callback path out, if it is not known to work (RFC 7530 §10.2).
 fn probe(cx: &Compound<'_>, client: ClientId) {
-    if let Some(callback) =
-        cx.table().callback_of(client).filter(|_| cx.namespace().export.rules.delegations)
-    {
+    let delegates = cx.namespace().exports().iter().any(|export| export.delegations);
+    if let Some(callback) = cx.table().callback_of(client).filter(|_| delegates) {
         cx.shared().post.probe(callback);
     }
 }

@@ -9,8 +9,15 @@ use crate::proto::{Bitmap, CompoundHeader, CompoundReplyHeader, Op, OpCode, Stat
 /// The operation after this many gets NFS4ERR_RESOURCE.
 pub(super) const MAX_OPERATIONS: u32 = 128;
 
+fn only_sets_handle(code: OpCode) -> bool {
+    use OpCode::*;
+    matches!(code, PutFh | PutPubFh | PutRootFh | SaveFh | RestoreFh)
+}
+
 impl<'c> Compound<'c> {
-    pub async fn run(&mut self, header: CompoundHeader<'_>) {
+    /// Returns its main operation: the first that does more than set a filehandle, or else the last.
+    pub async fn run(&mut self, header: CompoundHeader<'_>) -> Option<OpCode> {
+        let (tally, mut main) = (self.tally(), None);
         let mut input = self.operations.input.clone();
         let status_at = self.reply.head.len();
         self.put(&CompoundReplyHeader { status: Status::Ok, tag: header.tag, count: 0 });
@@ -23,7 +30,12 @@ impl<'c> Compound<'c> {
             let code = OpCode::next(&mut input);
             let op = code.and_then(|code| Op::decode(code, &mut input));
             self.op_bytes = &from[..from.len() - input.rest().len()];
-            self.put(&code.unwrap_or(OpCode::Illegal));
+            let code = code.unwrap_or(OpCode::Illegal);
+            tally.note_operation(code);
+            if main.is_none_or(only_sets_handle) {
+                main = Some(code);
+            }
+            self.put(&code);
             let op_status_at = self.reply.head.placeholder();
             let outcome = match &op {
                 Ok(_) if done == MAX_OPERATIONS || self.room_bytes() == 0 => Err(Status::Resource),
@@ -32,9 +44,10 @@ impl<'c> Compound<'c> {
             };
             if let Err(error) = outcome {
                 status = error;
+                tally.note_error(code, status);
                 self.reply.head.patch(op_status_at, status as u32);
                 // SETATTR's result has a bitmap whatever the status.
-                if code == Ok(OpCode::SetAttr) && self.reply.head.len() == op_status_at + 4 {
+                if code == OpCode::SetAttr && self.reply.head.len() == op_status_at + 4 {
                     self.put(&Bitmap::EMPTY);
                 }
             }
@@ -42,6 +55,7 @@ impl<'c> Compound<'c> {
         }
         self.reply.head.patch(status_at, status as u32);
         self.reply.head.patch(count_at, done);
+        main
     }
 
     async fn dispatch(&mut self, op: &Op<'_>) -> Result<(), Status> {

@@ -3,19 +3,22 @@
 use std::sync::Arc;
 
 use super::storage::Storage;
-use super::{MAX_MESSAGE_BYTES, Nfs, Shared};
+use super::{MAX_MESSAGE_BYTES, Nfs, Shared, Tally};
 use crate::backend::{Kind, ObjectId};
-use crate::namespace::{Namespace, Node};
+use crate::namespace::{Denial, Miss, Namespace, Node, Security, Visitor};
 use crate::proto::{Operations, Status};
 use crate::rpc::Credential;
 use crate::runtime::{BufferPool, Core};
 use crate::state::{Actor, Holding, Millis, Principal, Table};
-use crate::transport::{Outgoing, Peer};
+use crate::transport::{Outgoing, Peer, Transport};
 use crate::xdr::Xdr;
+
+const PRIVILEGED_PORTS: u16 = 1024;
 
 pub(super) struct Compound<'c> {
     nfs: &'c Nfs,
-    peer: Peer,
+    namespace: &'c Namespace,
+    pub peer: &'c Peer,
     credential: &'c Credential,
     pub now: Millis,
     pub reply: &'c mut Outgoing,
@@ -34,7 +37,8 @@ pub(super) struct Compound<'c> {
 impl<'c> Compound<'c> {
     pub fn new(
         nfs: &'c Nfs,
-        peer: Peer,
+        namespace: &'c Namespace,
+        peer: &'c Peer,
         credential: &'c Credential,
         now: Millis,
         operations: Operations<'c>,
@@ -42,6 +46,7 @@ impl<'c> Compound<'c> {
     ) -> Self {
         Self {
             nfs,
+            namespace,
             credential,
             now,
             reply,
@@ -68,7 +73,44 @@ impl<'c> Compound<'c> {
     }
 
     pub fn namespace(&self) -> &'c Namespace {
-        &self.nfs.shared.namespace
+        self.namespace
+    }
+
+    pub fn tally(&self) -> &'c Tally {
+        self.nfs.tally()
+    }
+
+    pub fn visitor(&self) -> Visitor {
+        let Peer { address, reached, transport, .. } = *self.peer;
+        Visitor {
+            address: address.ip(),
+            reached,
+            has_privileged_port: address.port() < PRIVILEGED_PORTS || transport == Transport::Rdma,
+            security: match self.credential {
+                Credential::None => Security::None,
+                Credential::Sys(_) => Security::Sys,
+            },
+        }
+    }
+
+    /// The status for a miss. An export that is hidden from the caller gives `hidden`.
+    pub fn refuse(&self, miss: Miss<'_>, hidden: Status) -> Status {
+        let (export, denial) = match miss {
+            Miss::Status(status) => return status,
+            Miss::Denied(export, denial) => (export, denial),
+        };
+        let reason = format_args!(" the export {}: {denial}", export.name);
+        self.nfs.note_refusal(self.peer.address.ip(), reason, self.now);
+        match denial {
+            Denial::Network => hidden,
+            Denial::Port => Status::Access,
+            Denial::Security => Status::WrongSec,
+        }
+    }
+
+    pub fn resolve(&self, handle: &[u8]) -> Result<Node<'c>, Status> {
+        let resolved = self.namespace.resolve(handle, &self.visitor());
+        resolved.map_err(|miss| self.refuse(miss, Status::Stale))
     }
 
     pub fn buffers(&self) -> &'c BufferPool {
@@ -77,7 +119,7 @@ impl<'c> Compound<'c> {
 
     /// The back end of `node`, as the caller may use it.
     pub fn storage(&self, node: &Node<'c>) -> Storage<'c> {
-        Storage::new(&self.nfs.core, node.export, self.credential)
+        Storage::new(&self.nfs.core, node, self.credential)
     }
 
     pub fn actor(&self) -> Actor {
@@ -85,8 +127,15 @@ impl<'c> Compound<'c> {
             Credential::None => Principal::Anonymous,
             Credential::Sys(ids) => Principal::Uid(ids.uid),
         };
-        let Peer { address: peer, connection } = self.peer;
-        Actor { shard: self.nfs.shard, principal, peer, connection, now: self.now }
+        Actor {
+            shard: self.nfs.shard,
+            principal,
+            peer: self.peer.address,
+            reached: self.peer.reached.ip(),
+            over_rdma: self.peer.transport == Transport::Rdma,
+            connection: self.peer.connection,
+            now: self.now,
+        }
     }
 
     pub fn put<'a>(&mut self, value: &impl Xdr<'a>) {
@@ -99,11 +148,11 @@ impl<'c> Compound<'c> {
     }
 
     pub fn current(&self) -> Result<Node<'c>, Status> {
-        self.current.ok_or(Status::NoFileHandle)
+        present(self.current)
     }
 
     pub fn saved(&self) -> Result<Node<'c>, Status> {
-        self.saved.ok_or(Status::NoFileHandle)
+        present(self.saved)
     }
 
     pub fn current_dir(&self) -> Result<Node<'c>, Status> {
@@ -117,6 +166,15 @@ impl<'c> Compound<'c> {
             Kind::Directory => Err(Status::IsDir),
             _ => Err(Status::Inval),
         }
+    }
+}
+
+/// RFC 7530 §8.2.
+fn present(node: Option<Node<'_>>) -> Result<Node<'_>, Status> {
+    match node {
+        None => Err(Status::NoFileHandle),
+        Some(Node { is_absent: true, .. }) => Err(Status::Moved),
+        Some(node) => Ok(node),
     }
 }
 

@@ -102,6 +102,9 @@ impl<'c> Compound<'c> {
         node: &Node<'c>,
         wanted: Bitmap,
     ) -> Result<Attributes, Status> {
+        if node.is_absent {
+            return Ok(Attributes::new(node.kind, 0));
+        }
         if node.kind == Kind::File && wanted.intersects(DELEGATED) {
             let reader = Intruder::without_open(self.actor(), None, Access::Read);
             if !self.table().in_the_way(node.file_ref(), reader).is_empty() {

@@ -2,14 +2,14 @@
 
 use super::context::{Compound, check_name};
 use crate::backend::{Kind, Object};
-use crate::namespace::Node;
+use crate::namespace::{Denial, Miss, Node, PlaceId, Security};
 use crate::proto::Status;
 use crate::rpc::Flavor;
 use crate::runtime::Pace;
 
 /// RFC 7530 §16.20.
 pub(super) fn put(cx: &mut Compound<'_>, handle: &[u8]) -> Result<(), Status> {
-    let node = cx.namespace().resolve(handle)?;
+    let node = cx.resolve(handle)?;
     (cx.current, cx.presented) = (Some(node), Some(node.id));
     Ok(())
 }
@@ -27,7 +27,8 @@ pub(super) async fn get(cx: &mut Compound<'_>) -> Result<(), Status> {
 
 /// RFC 7530 §16.22.
 pub(super) fn put_root(cx: &mut Compound<'_>) -> Result<(), Status> {
-    cx.current = Some(cx.namespace().root());
+    let root = cx.namespace().root(&cx.visitor());
+    cx.current = Some(root.map_err(|miss| cx.refuse(miss, Status::Access))?);
     Ok(())
 }
 
@@ -52,13 +53,37 @@ fn dir_to_walk<'c>(cx: &Compound<'c>) -> Result<Node<'c>, Status> {
 pub(super) async fn lookup(cx: &mut Compound<'_>, name: &[u8]) -> Result<(), Status> {
     let dir = dir_to_walk(cx)?;
     check_name(&dir, name)?;
-    cx.current = Some(dir.beside(cx.storage(&dir).lookup(&dir.id, name).await?));
+    cx.current = Some(match dir.is_pseudo() {
+        true => pseudo_child(cx, &dir, name)?,
+        false => dir.beside(cx.storage(&dir).lookup(&dir.id, name).await?),
+    });
     Ok(())
+}
+
+fn child_place(cx: &Compound<'_>, dir: &Node<'_>, name: &[u8]) -> Result<PlaceId, Status> {
+    dir.place().and_then(|dir| cx.namespace().child(dir, name)).ok_or(Status::NoEnt)
+}
+
+fn enter<'c>(cx: &Compound<'c>, place: PlaceId) -> Result<Node<'c>, Status> {
+    cx.namespace().enter(place, &cx.visitor()).map_err(|miss| cx.refuse(miss, Status::NoEnt))
+}
+
+/// What is called `name` in a directory of the pseudo file system.
+pub(super) fn pseudo_child<'c>(
+    cx: &Compound<'c>,
+    dir: &Node<'_>,
+    name: &[u8],
+) -> Result<Node<'c>, Status> {
+    enter(cx, child_place(cx, dir, name)?)
 }
 
 /// RFC 7530 §16.14.
 pub(super) async fn lookup_parent(cx: &mut Compound<'_>) -> Result<(), Status> {
     let dir = dir_to_walk(cx)?;
+    if let Some(place) = dir.place() {
+        cx.current = Some(enter(cx, cx.namespace().parent(place).ok_or(Status::NoEnt)?)?);
+        return Ok(());
+    }
     let id = cx.storage(&dir).call(Pace::Brief, |backend, cx| backend.parent(cx, &dir.id)).await?;
     cx.current = Some(dir.beside(Object { id, kind: Kind::Directory }));
     Ok(())
@@ -80,9 +105,25 @@ pub(super) async fn read_link(cx: &mut Compound<'_>) -> Result<(), Status> {
 pub(super) async fn security_info(cx: &mut Compound<'_>, name: &[u8]) -> Result<(), Status> {
     let dir = cx.current_dir()?;
     check_name(&dir, name)?;
-    cx.storage(&dir).lookup(&dir.id, name).await?;
-    let preferred_first = [Flavor::Sys, Flavor::None];
-    cx.put(&(preferred_first.len() as u32));
-    preferred_first.iter().for_each(|flavor| cx.put(flavor));
+    let mut rule = dir.rule;
+    if dir.is_pseudo() {
+        let visitor = cx.visitor();
+        rule = match cx.namespace().enter(child_place(cx, &dir, name)?, &visitor) {
+            Ok(child) => child.rule,
+            Err(Miss::Denied(export, Denial::Security)) => {
+                export.rules.of(visitor.address).ok_or(Status::NoEnt)?
+            }
+            Err(miss) => return Err(cx.refuse(miss, Status::NoEnt)),
+        };
+    } else {
+        cx.storage(&dir).lookup(&dir.id, name).await?;
+    }
+    cx.put(&(rule.security.len() as u32));
+    for security in &rule.security {
+        cx.put(&match security {
+            Security::Sys => Flavor::Sys,
+            Security::None => Flavor::None,
+        });
+    }
     Ok(())
 }

@@ -49,6 +49,7 @@ pub(super) async fn read(cx: &mut Compound<'_>, args: &ReadArgs) -> Result<(), S
         .call(Pace::Long, |backend, cx| backend.read(cx, &file.id, args.offset, space));
     let outcome = read.await.map_err(perm_as_access)?;
     data.truncate(outcome.len);
+    cx.tally().read_bytes.add(outcome.len as u64);
     cx.put(&outcome.at_end);
     cx.reply.put_payload(data);
     Ok(())
@@ -57,7 +58,7 @@ pub(super) async fn read(cx: &mut Compound<'_>, args: &ReadArgs) -> Result<(), S
 /// RFC 7530 §16.36.
 pub(super) async fn write(cx: &Compound<'_>, args: &WriteArgs<'_>) -> Result<WriteOk, Status> {
     let file = cx.current_file()?;
-    file.export.check_writable()?;
+    file.check_writable()?;
     let _intrusion = authorize(cx, &file, args.stateid, Access::Write).await?;
     // Taken first, so that a loss of this data changes it afterwards.
     let verifier = file.export.write_verifier();
@@ -72,6 +73,7 @@ pub(super) async fn write(cx: &Compound<'_>, args: &WriteArgs<'_>) -> Result<Wri
     let written =
         storage.call(pace, |backend, cx| backend.write(cx, &file.id, args.offset, args.data));
     let count = written.await.map_err(perm_as_access)? as u32;
+    cx.tally().written_bytes.add(count.into());
     if args.stability != Stability::Unstable {
         let durability =
             if args.stability == Stability::DataSync { Durability::Data } else { Durability::Full };

@@ -34,7 +34,9 @@ async fn first_lock(
 ) -> Result<(), Status> {
     let (table, file) = (cx.table(), cx.current()?);
     // A clientid from before a restart is reported ahead of the stateid that goes with it.
-    table.check_client(locker.owner.client, cx.now)?;
+    if table.check_client(locker.owner.client, cx.now) == Err(Status::StaleClientId) {
+        return Err(Status::StaleClientId);
+    }
     let (open, mut claim) =
         table.claim_holding(locker.open_stateid, OwnerKind::Open, cx.now).await?;
     in_sequence(cx, &mut claim, request(cx, locker.open_seqid), async |cx, open_claim| {

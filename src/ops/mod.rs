@@ -18,17 +18,27 @@ mod read_dir;
 mod sequence;
 mod set_attributes;
 mod storage;
+mod tally;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::fmt::Display;
+use std::net::IpAddr;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
+
+use arc_swap::ArcSwap;
+
+pub(crate) use tally::{LATENCY_MICROS, Tally};
 
 use crate::callback::Post;
 use crate::namespace::Namespace;
 use crate::runtime::Core;
-use crate::state::{ReplyCache, ReplyLog, Table};
+use crate::state::{Millis, ReplyCache, ReplyLog, Table};
 
+/// The least time between a core's log lines about refused clients.
+const REFUSAL_LOG_MILLIS: u64 = 1000;
 /// `maxread` and `maxwrite`.
 const MAX_IO_BYTES: usize = 1 << 20;
 /// The bound on a call, and on a reply before its last operation.
@@ -36,11 +46,36 @@ pub(crate) const MAX_MESSAGE_BYTES: usize = MAX_IO_BYTES + (64 << 10);
 
 /// What all cores share.
 pub(crate) struct Shared {
-    pub namespace: Namespace,
+    pub namespace: Published,
     pub table: Arc<Table>,
     pub replies: ReplyCache,
     pub post: Arc<Post>,
     pub registrar: Bell,
+    /// One for each core.
+    pub tallies: Box<[Tally]>,
+    /// Whether requests are timed.
+    pub is_timed: AtomicBool,
+}
+
+/// The namespace for requests that begin now.
+pub(crate) struct Published {
+    current: ArcSwap<Namespace>,
+    generation: AtomicU64,
+}
+
+impl Published {
+    pub fn new(namespace: Namespace) -> Self {
+        Self { current: ArcSwap::from_pointee(namespace), generation: AtomicU64::new(0) }
+    }
+
+    pub fn get(&self) -> Arc<Namespace> {
+        self.current.load_full()
+    }
+
+    pub fn replace(&self, namespace: Namespace) {
+        self.current.store(Arc::new(namespace));
+        self.generation.fetch_add(1, Ordering::Release);
+    }
 }
 
 /// Wakes the thread that writes recovery records, if there is one.
@@ -52,10 +87,13 @@ impl Bell {
         self.0.get_or_init(|| thread);
     }
 
-    fn ring(&self) {
+    pub fn ring(&self) {
         self.0.get().inspect(|thread| thread.unpark());
     }
 }
+
+/// One core's share in a namespace.
+pub(crate) struct Pinned(pub Arc<Namespace>);
 
 /// The program as one core runs it.
 pub(crate) struct Nfs {
@@ -63,10 +101,38 @@ pub(crate) struct Nfs {
     core: Rc<Core>,
     shard: usize,
     reply_log: RefCell<ReplyLog>,
+    /// With its generation. Requests count their use of it here, where no other core looks.
+    namespace: RefCell<(u64, Rc<Pinned>)>,
+    refusal_logged: Cell<Option<Millis>>,
 }
 
 impl Nfs {
     pub fn new(shared: Arc<Shared>, core: Rc<Core>, shard: usize) -> Self {
-        Self { shared, core, shard, reply_log: RefCell::default() }
+        let namespace = RefCell::new((0, Rc::new(Pinned(shared.namespace.get()))));
+        let (reply_log, refusal_logged) = Default::default();
+        Self { shared, core, shard, reply_log, namespace, refusal_logged }
+    }
+
+    pub fn tally(&self) -> &Tally {
+        &self.shared.tallies[self.shard]
+    }
+
+    /// The latest, which also lets go of any before it.
+    pub fn namespace(&self) -> Rc<Pinned> {
+        let published = &self.shared.namespace;
+        let generation = published.generation.load(Ordering::Acquire);
+        let mut cached = self.namespace.borrow_mut();
+        if cached.0 != generation {
+            *cached = (generation, Rc::new(Pinned(published.get())));
+        }
+        cached.1.clone()
+    }
+
+    pub fn note_refusal(&self, client: IpAddr, reason: impl Display, now: Millis) {
+        self.tally().refusals.add(1);
+        if self.refusal_logged.get().is_none_or(|last| now.since(last) >= REFUSAL_LOG_MILLIS) {
+            self.refusal_logged.set(Some(now));
+            tracing::warn!("refused {client}{reason}");
+        }
     }
 }

@@ -16,7 +16,7 @@ use crate::state::Intruder;
 fn dir_to_change<'c>(cx: &Compound<'c>, name: &[u8]) -> Result<Node<'c>, Status> {
     let dir = cx.current_dir()?;
     check_name(&dir, name)?;
-    dir.export.check_writable()?;
+    dir.check_writable()?;
     Ok(dir)
 }
 

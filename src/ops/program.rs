@@ -1,5 +1,8 @@
 //! From an RPC call to a procedure, by way of the duplicate-request cache.
 
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
 use super::Nfs;
 use super::compound::MAX_OPERATIONS;
 use super::context::Compound;
@@ -13,11 +16,12 @@ impl Nfs {
     /// Writes the reply to `request` into the empty `reply`. Fails if it is no call at all.
     pub async fn answer(
         &self,
-        peer: Peer,
+        peer: &Peer,
         now: Millis,
         request: &[u8],
         reply: &mut Outgoing,
     ) -> Result<(), Malformed> {
+        self.tally().requests.add(1);
         let mut input = Decoder::new(request);
         let (xid, outcome) = match &Call::decode(&mut input) {
             Ok(call) => (call.xid, self.run(peer, now, call, input, reply).await),
@@ -33,7 +37,7 @@ impl Nfs {
 
     async fn run(
         &self,
-        peer: Peer,
+        peer: &Peer,
         now: Millis,
         call: &Call,
         mut input: Decoder<'_>,
@@ -59,17 +63,26 @@ impl Nfs {
             };
             let cache = &self.shared.replies;
             let claim =
-                cache.claim(cache.key(peer.address.ip(), call.xid, caller, arguments), now).await;
+                cache.claim(cache.key(peer.known_as.get(), call.xid, caller, arguments), now).await;
             match claim.reply() {
                 CachedReply::None => first_run = Some((claim, lane)),
                 CachedReply::Lost => return Err(Refusal::SystemError),
                 CachedReply::Kept(kept) => {
+                    self.tally().replays.add(1);
                     self.replay(kept, reply);
                     return Ok(());
                 }
             }
         }
-        Compound::new(self, peer, &call.credential, now, operations, reply).run(header).await;
+        let began = self.shared.is_timed.load(Ordering::Relaxed).then(Instant::now);
+        let namespace = self.namespace();
+        let mut compound =
+            Compound::new(self, &namespace.0, peer, &call.credential, now, operations, reply);
+        let main_operation = compound.run(header).await;
+        drop(compound);
+        if let Some((began, code)) = began.zip(main_operation) {
+            self.tally().note_latency(code, began.elapsed());
+        }
         if let Some((claim, lane)) = first_run {
             let copy =
                 || KeptReply { bytes: reply.to_vec(), payloads: reply.payload_places().collect() };

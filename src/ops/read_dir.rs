@@ -3,12 +3,12 @@
 use std::ops::ControlFlow;
 
 use super::MAX_IO_BYTES;
-use super::attributes::{Query, READ_ERROR};
+use super::attributes::{LOCATIONS, Query, READ_ERROR};
 use super::context::Compound;
 use super::storage::status_of;
 use crate::backend::{DirEntry, Error, Object};
-use crate::namespace::Node;
-use crate::proto::{Fattr, ReadDirArgs, Status, Verifier};
+use crate::namespace::{Node, PlaceId};
+use crate::proto::{Bitmap, Fattr, ReadDirArgs, Status, Verifier};
 use crate::runtime::Pace;
 use crate::xdr::Encoder;
 
@@ -30,26 +30,14 @@ pub(super) async fn read_dir(cx: &mut Compound<'_>, args: &ReadDirArgs) -> Resul
     let full = if max_bytes > cx.room_bytes() { Status::Resource } else { Status::TooSmall };
     let start = cx.reply.head.len();
     let limit = start + max_bytes.min(cx.room_bytes());
-    let storage = cx.storage(&dir);
+    cx.put(&VERIFIER);
+    let first_entry = cx.reply.head.len();
+    let listed = match dir.is_pseudo() {
+        true => Box::pin(list_places(cx, &dir, args, limit)).await,
+        false => list_entries(cx, &dir, &query, args.cookie, limit).await,
+    };
     let out = &mut cx.reply.head;
-    out.put(&VERIFIER);
-    let first_entry = out.len();
-    let listed = storage.call(Pace::Brief, |backend, cx| {
-        out.truncate(first_entry);
-        let mut failure = None;
-        let eof =
-            backend.read_dir(cx, &dir.id, args.cookie, !query.mask.is_empty(), &mut |entry| {
-                let before = out.len();
-                failure = encode_entry(out, &dir, &query, entry).err();
-                if failure.is_none() && out.len() + TRAILER_BYTES <= limit {
-                    return ControlFlow::Continue(());
-                }
-                out.truncate(before);
-                ControlFlow::Break(())
-            })?;
-        failure.map_or(Ok(eof), Err)
-    });
-    let outcome = listed.await.and_then(|eof| {
+    let outcome = listed.and_then(|eof| {
         let progress = eof || out.len() > first_entry;
         out.put(&false);
         out.put(&eof);
@@ -58,10 +46,94 @@ pub(super) async fn read_dir(cx: &mut Compound<'_>, args: &ReadDirArgs) -> Resul
     outcome.inspect_err(|_| out.truncate(start))
 }
 
+/// Encodes entries while the reply stays within `limit`. Returns whether that was all of them.
+async fn list_entries<'c>(
+    cx: &mut Compound<'c>,
+    dir: &Node<'c>,
+    query: &Query<'_>,
+    cookie: u64,
+    limit: usize,
+) -> Result<bool, Status> {
+    let storage = cx.storage(dir);
+    let out = &mut cx.reply.head;
+    let first_entry = out.len();
+    let listed = storage.call(Pace::Brief, |backend, cx| {
+        out.truncate(first_entry);
+        let mut failure = None;
+        let eof = backend.read_dir(cx, &dir.id, cookie, !query.mask.is_empty(), &mut |entry| {
+            let before = out.len();
+            failure = encode_entry(out, dir, query, entry).err();
+            if failure.is_none() && out.len() + TRAILER_BYTES <= limit {
+                return ControlFlow::Continue(());
+            }
+            out.truncate(before);
+            ControlFlow::Break(())
+        })?;
+        failure.map_or(Ok(eof), Err)
+    });
+    listed.await
+}
+
+/// The same for a directory of the pseudo file system.
+async fn list_places<'c>(
+    cx: &mut Compound<'c>,
+    dir: &Node<'c>,
+    args: &ReadDirArgs,
+    limit: usize,
+) -> Result<bool, Status> {
+    let (visitor, dir) = (cx.visitor(), dir.place().ok_or(Status::ServerFault)?);
+    for (place, name) in cx.namespace().list(dir, args.cookie, &visitor) {
+        let mut entry = Encoder::default();
+        begin_entry(&mut entry, place.0, name);
+        match describe_place(cx, place, args.attributes, &mut entry).await {
+            Ok(()) => {}
+            Err(status) if args.attributes.intersects(READ_ERROR) => put_error(&mut entry, status),
+            // §13.2 does not allow READDIR NFS4ERR_WRONGSEC.
+            Err(Status::WrongSec) => continue,
+            Err(status) => return Err(status),
+        }
+        if cx.reply.head.len() + entry.len() + TRAILER_BYTES > limit {
+            return Ok(false);
+        }
+        cx.reply.head.raw(entry.as_bytes());
+    }
+    Ok(true)
+}
+
+/// RFC 7530 §8.3.2 for the top of an absent file system.
+async fn describe_place(
+    cx: &Compound<'_>,
+    place: PlaceId,
+    wanted: Bitmap,
+    out: &mut Encoder,
+) -> Result<(), Status> {
+    // What is listed and cannot be entered takes another flavor.
+    let node = cx.namespace().enter(place, &cx.visitor()).map_err(|_| Status::WrongSec)?;
+    let mut query = Query::prepare(cx, &node, wanted).await?;
+    if node.is_absent && !wanted.intersects(LOCATIONS) {
+        query.error = Status::Moved;
+        if !wanted.intersects(READ_ERROR) {
+            return Err(Status::Moved);
+        }
+    }
+    query.encode(out, &node, &cx.attributes_for_client(&node, wanted).await?);
+    Ok(())
+}
+
+fn begin_entry(out: &mut Encoder, cookie: u64, name: &[u8]) {
+    out.put(&true);
+    out.put(&cookie);
+    out.opaque(name);
+}
+
+fn put_error(out: &mut Encoder, status: Status) {
+    out.put(&Fattr { mask: READ_ERROR, values: &(status as u32).to_be_bytes() });
+}
+
 fn encode_entry(
     out: &mut Encoder,
     dir: &Node<'_>,
-    query: &Query,
+    query: &Query<'_>,
     entry: DirEntry<'_>,
 ) -> Result<(), Error> {
     match entry.details {
@@ -73,16 +145,12 @@ fn encode_entry(
         None if !query.mask.is_empty() => return Err(Error::Io),
         _ => {}
     }
-    out.put(&true);
-    out.put(&entry.cookie);
-    out.opaque(entry.name);
+    begin_entry(out, entry.cookie, entry.name);
     match entry.details {
         Some(Ok((&id, attributes))) => {
             query.encode(out, &dir.beside(Object { id, kind: attributes.kind }), attributes)
         }
-        Some(Err(error)) => {
-            out.put(&Fattr { mask: READ_ERROR, values: &(status_of(error) as u32).to_be_bytes() })
-        }
+        Some(Err(error)) => put_error(out, status_of(error)),
         None => out.put(&Fattr { mask: query.mask, values: &[] }),
     }
     Ok(())

@@ -25,7 +25,7 @@ pub(super) async fn in_sequence<'c>(
         Turn::OutOfOrder => return Err(Status::BadSeqid),
         Turn::Replay(StoredReply { status, body, handle }) => {
             if !handle.is_empty() {
-                cx.current = Some(cx.namespace().resolve(handle)?);
+                cx.current = Some(cx.resolve(handle)?);
             }
             cx.reply.head.raw(body);
             return if status == Status::Ok { Ok(()) } else { Err(status) };

@@ -4,7 +4,7 @@ use super::attributes::{SUPPORTED, WRITE_ONLY};
 use super::context::Compound;
 use super::io::authorize;
 use crate::backend::{self, Changes, Timestamp};
-use crate::namespace::Rules;
+use crate::namespace::Rule;
 use crate::proto::{Attr, AttrValues, Bitmap, Fattr, SetAttrArgs, SetTime, Status, Time};
 use crate::runtime::Pace;
 use crate::state::Access;
@@ -49,7 +49,7 @@ impl NewAttributes {
 fn parse_id(text: &[u8]) -> Result<u32, Status> {
     match text {
         [] => Err(Status::Inval),
-        b"nobody" => Ok(Rules::ANONYMOUS_ID),
+        b"nobody" => Ok(Rule::NOBODY),
         b"0" | [b'1'..=b'9', ..] => {
             let id = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
             id.filter(|&id| id != u32::MAX).ok_or(Status::BadOwner)
@@ -79,7 +79,7 @@ pub(super) async fn set(cx: &mut Compound<'_>, args: &SetAttrArgs<'_>) -> Result
 async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> Result<(), Status> {
     let node = cx.current()?;
     let NewAttributes { mask, size, mut changes } = NewAttributes::parse(args.attributes)?;
-    node.export.check_writable()?;
+    node.check_writable()?;
     let storage = cx.storage(&node);
     let _intrusion = match size {
         Some(_) => authorize(cx, &cx.current_file()?, args.stateid, Access::Write).await?,

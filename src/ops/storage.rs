@@ -4,7 +4,7 @@ use crate::backend::{
     self, Attributes, Backend, Caller, Context, DirChange, Durability, Error, Object, ObjectId,
     Rights,
 };
-use crate::namespace::Export;
+use crate::namespace::{Export, Node, Rule};
 use crate::proto::{ChangeInfo, Status};
 use crate::rpc::Credential;
 use crate::runtime::{Core, Pace};
@@ -13,17 +13,18 @@ use crate::runtime::{Core, Pace};
 pub(super) struct Storage<'c> {
     core: &'c Core,
     export: &'c Export,
+    rule: &'c Rule,
     credential: &'c Credential,
 }
 
 impl<'c> Storage<'c> {
-    pub fn new(core: &'c Core, export: &'c Export, credential: &'c Credential) -> Self {
-        Self { core, export, credential }
+    pub fn new(core: &'c Core, node: &Node<'c>, credential: &'c Credential) -> Self {
+        Self { core, export: node.export, rule: node.rule, credential }
     }
 
     /// The user that the caller acts as.
     pub fn uid(self) -> u32 {
-        self.export.rules.ids_of(self.credential).uid
+        self.rule.ids_of(self.credential).uid
     }
 
     /// `call` runs twice if it would block the first time, so it may make one change at most, and
@@ -33,9 +34,9 @@ impl<'c> Storage<'c> {
         pace: Pace,
         mut call: impl FnMut(&dyn Backend, &Context<'_>) -> backend::Result<R> + Send,
     ) -> Result<R, Status> {
-        let Self { core, export, credential } = self;
+        let Self { core, export, rule, credential } = self;
         let mut attempt = |may_block| {
-            let ids = export.rules.ids_of(credential);
+            let ids = rule.ids_of(credential);
             let caller = Caller::new(ids.uid, ids.gid, ids.groups());
             call(&*export.backend, &Context { caller, may_block })
         };
@@ -97,7 +98,7 @@ impl<'c> Storage<'c> {
 
     /// Makes a change to names or attributes stable, where the export asks for that.
     pub async fn settle(self, object: &ObjectId) -> Result<(), Status> {
-        if !self.export.rules.sync {
+        if !self.export.sync {
             return Ok(());
         }
         match self.sync(object, Durability::Full).await {

@@ -1,6 +1,6 @@
 //! Attribute values (RFC 7530 §5).
 
-use super::{Attr, Bitmap, Handle, Status};
+use super::{Attr, Bitmap, FsLocations, Handle, Status};
 #[cfg(test)]
 use crate::xdr::Encoder;
 use crate::xdr::{Decoder, Malformed, xdr_enum, xdr_struct, xdr_union};
@@ -112,6 +112,7 @@ attribute_values! {
     FilesAvail => files_avail: u64,
     FilesFree => files_free: u64,
     FilesTotal => files_total: u64,
+    FsLocations => fs_locations: FsLocations<'a>,
     Homogeneous => homogeneous: bool,
     MaxFileSize => max_file_size: u64,
     MaxLink => max_link: u32,

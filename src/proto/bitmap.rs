@@ -30,6 +30,7 @@ xdr_enum! {
         FilesAvail = 21,
         FilesFree = 22,
         FilesTotal = 23,
+        FsLocations = 24,
         Homogeneous = 26,
         MaxFileSize = 27,
         MaxLink = 28,

@@ -119,6 +119,20 @@ impl<'a> Iterator for Operations<'a> {
 }
 
 impl OpCode {
+    /// The RFC's, in lower case.
+    pub fn name(self) -> String {
+        match self {
+            Self::LockTest => "lockt".into(),
+            Self::Unlock => "locku".into(),
+            Self::LookupParent => "lookupp".into(),
+            Self::OpenConfirm => "open_confirm".into(),
+            Self::OpenDowngrade => "open_downgrade".into(),
+            Self::SetClientIdConfirm => "setclientid_confirm".into(),
+            Self::ReleaseLockOwner => "release_lockowner".into(),
+            _ => format!("{self:?}").to_lowercase(),
+        }
+    }
+
     /// The next operation's code. One that is not defined counts as ILLEGAL (§15.2.4).
     #[inline]
     pub fn next(input: &mut Decoder<'_>) -> Result<Self, Malformed> {

@@ -79,6 +79,36 @@ xdr_enum! {
 }
 
 impl Status {
+    /// The RFC's, in lower case and without `NFS4ERR_`.
+    pub(crate) fn name(self) -> String {
+        let name = match self {
+            Self::ShareDenied => "share_denied",
+            Self::ClidInUse => "clid_inuse",
+            Self::MinorVersMismatch => "minor_vers_mismatch",
+            Self::StaleClientId => "stale_clientid",
+            Self::StaleStateId => "stale_stateid",
+            Self::OldStateId => "old_stateid",
+            Self::BadStateId => "bad_stateid",
+            Self::BadSeqid => "bad_seqid",
+            Self::BadCookie => "bad_cookie",
+            Self::NotSame => "not_same",
+            Self::LockRange => "lock_range",
+            Self::LeaseMoved => "lease_moved",
+            Self::NoGrace => "no_grace",
+            Self::ReclaimBad => "reclaim_bad",
+            Self::ReclaimConflict => "reclaim_conflict",
+            Self::LocksHeld => "locks_held",
+            Self::BadRange => "bad_range",
+            Self::LockNotSupp => "lock_notsupp",
+            Self::OpIllegal => "op_illegal",
+            Self::FileOpen => "file_open",
+            Self::AdminRevoked => "admin_revoked",
+            Self::CbPathDown => "cb_path_down",
+            _ => return format!("{self:?}").to_lowercase(),
+        };
+        name.into()
+    }
+
     /// Whether an operation that ends so has used up its owner's seqid (RFC 7530 §9.1.7).
     pub(crate) fn advances_seqid(self) -> bool {
         !matches!(

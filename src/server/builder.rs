@@ -1,172 +1,141 @@
-//! A server's settings, and its start.
+//! A server's settings.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
-use std::sync::Arc;
 
-use super::export::Origin;
-use super::housekeeping::Housekeeping;
-use super::records::{self, RecordFile, RecordStore};
-use super::service::now;
-use super::state_dir::{self, StateDir};
-use super::{Error, Export, Server, cores, random};
-use crate::callback::Post;
-use crate::namespace::{self, Namespace};
-use crate::ops::{Bell, Shared};
-use crate::state::{ReplyCache, Settings, Table, Volume};
-use crate::transport::{rdma, tcp};
+use super::listeners::Endpoint;
+use super::{Error, Export, Server};
+use crate::namespace::Host;
+use crate::transport::Transport;
 
 const DEFAULT_ADDRESS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 2049);
 const DEFAULT_LEASE_SECONDS: u32 = 90;
-const MAX_LEASE_SECONDS: u32 = 3600;
-const MAX_CLIENTS: usize = 65_536;
-const MAX_DELEGATIONS: usize = 65_536;
-const MAX_STATE_BYTES: usize = 2 << 30;
+pub(super) const LEASE_SECONDS: RangeInclusive<u32> = 1..=3600;
 
-/// The settings of a [`Server`].
+/// The settings that a reload cannot change.
+#[derive(Clone)]
+pub(super) struct Fixed {
+    pub cores: Vec<usize>,
+    pub state_dir: Option<PathBuf>,
+    pub lease_seconds: u32,
+    pub call_back_anywhere: bool,
+}
+
+/// The settings of a [`Server`], for [`Self::start`] or [`Server::reload`].
+#[derive(Clone)]
 #[must_use]
 pub struct Builder {
-    root: Export,
-    addresses: Vec<SocketAddr>,
-    rdma_addresses: Vec<SocketAddr>,
-    cores: Vec<usize>,
-    state_dir: Option<PathBuf>,
-    lease_seconds: u32,
-    call_back_anywhere: bool,
+    pub(super) exports: Vec<Export>,
+    pub(super) endpoints: Vec<Endpoint>,
+    pub(super) advertised: Vec<(IpAddr, String)>,
+    pub(super) metrics: Option<SocketAddr>,
+    pub(super) fixed: Fixed,
+}
+
+impl Default for Builder {
+    /// One with no export yet.
+    fn default() -> Self {
+        Self {
+            exports: Vec::new(),
+            endpoints: Vec::new(),
+            advertised: Vec::new(),
+            metrics: None,
+            fixed: Fixed {
+                cores: Vec::new(),
+                state_dir: None,
+                lease_seconds: DEFAULT_LEASE_SECONDS,
+                call_back_anywhere: false,
+            },
+        }
+    }
 }
 
 impl Builder {
-    pub(super) fn new(root: Export) -> Self {
-        Self {
-            root,
-            addresses: Vec::new(),
-            rdma_addresses: Vec::new(),
-            cores: Vec::new(),
-            state_dir: None,
-            lease_seconds: DEFAULT_LEASE_SECONDS,
-            call_back_anywhere: false,
-        }
+    /// Adds an export or a referral.
+    pub fn export(mut self, export: Export) -> Self {
+        self.exports.push(export);
+        self
     }
 
-    /// Adds a TCP endpoint. With none, the server listens on 127.0.0.1:2049.
+    /// Adds a TCP endpoint. With no endpoint at all, the server listens on 127.0.0.1:2049.
     pub fn listen(mut self, address: SocketAddr) -> Self {
-        self.addresses.push(address);
+        self.endpoints.push(Endpoint::new(Transport::Tcp, address));
         self
     }
 
     /// Adds an RPC-over-RDMA endpoint, as a rule on port 20049. It takes the cargo feature `rdma`.
     pub fn listen_rdma(mut self, address: SocketAddr) -> Self {
-        self.rdma_addresses.push(address);
+        self.endpoints.push(Endpoint::new(Transport::Rdma, address));
+        self
+    }
+
+    /// Has `fs_locations` give a host name, or another address, for the endpoints on `address`.
+    pub fn advertise(mut self, address: IpAddr, host: impl Into<String>) -> Self {
+        self.advertised.push((address, host.into()));
+        self
+    }
+
+    /// Serves Prometheus metrics at `http://ADDRESS/metrics`, to anyone who can connect.
+    pub fn metrics(mut self, address: SocketAddr) -> Self {
+        self.metrics = Some(address);
         self
     }
 
     /// The processors to run on, one pinned thread each. With none, all that the process may use.
     pub fn cores(mut self, cores: impl IntoIterator<Item = usize>) -> Self {
-        self.cores = cores.into_iter().collect();
+        self.fixed.cores = cores.into_iter().collect();
+        self.fixed.cores.sort_unstable();
+        self.fixed.cores.dedup();
         self
     }
 
     /// Where the server keeps what must outlive it; made if it is missing. Without one, the
     /// filehandles, opens and locks that clients hold are lost at a restart.
     pub fn state_dir(mut self, path: impl Into<PathBuf>) -> Self {
-        self.state_dir = Some(path.into());
+        self.fixed.state_dir = Some(path.into());
         self
     }
 
     /// How long a silent client's opens and locks hold against others: 1 to 3600, by default 90.
     pub fn lease_seconds(mut self, seconds: u32) -> Self {
-        self.lease_seconds = seconds;
+        self.fixed.lease_seconds = seconds;
         self
     }
 
     /// Whether callbacks go to any address that a client names. By default they go only to the one
     /// that it connects from, and a client that names another gets no delegations.
     pub fn call_back_anywhere(mut self, anywhere: bool) -> Self {
-        self.call_back_anywhere = anywhere;
+        self.fixed.call_back_anywhere = anywhere;
         self
     }
 
     /// Returns once every core is serving.
-    pub fn start(mut self) -> Result<Server, Error> {
-        if !(1..=MAX_LEASE_SECONDS).contains(&self.lease_seconds) {
-            return Err(Error::Lease { seconds: self.lease_seconds });
+    pub fn start(self) -> Result<Server, Error> {
+        Server::start(self)
+    }
+
+    /// Checks what can be checked without starting, and fills in the default endpoint.
+    pub(super) fn checked(mut self) -> Result<Self, Error> {
+        if !LEASE_SECONDS.contains(&self.fixed.lease_seconds) {
+            return Err(Error::Lease { seconds: self.fixed.lease_seconds });
         }
-        let cpus = cores::choose(&self.cores)?;
-        if self.addresses.is_empty() {
-            self.addresses.push(DEFAULT_ADDRESS.into());
-        }
-        let bind =
-            |&address| tcp::bind(address).map_err(|source| Error::Listen { address, source });
-        let (listeners, addresses) = self.addresses.iter().map(bind).collect::<Result<_, _>>()?;
-        let rdma_endpoints = (!self.rdma_addresses.is_empty())
-            .then(|| {
-                rdma::Endpoints::bind(&self.rdma_addresses, cpus.len()).map_err(Error::from_rdma)
-            })
-            .transpose()?;
-        let exported = match &self.root.origin {
-            Origin::Directory(path) => Some(path.as_path()),
-            Origin::Memory | Origin::Embedder => None,
-        };
-        let state_dir =
-            self.state_dir.as_ref().map(|path| StateDir::open(path, exported)).transpose()?;
-        // Whatever is damaged is refused before anything is written.
-        let found =
-            state_dir.as_ref().map(|dir| records::inspect(&dir.records_path())).transpose()?;
-        let lease_millis = u64::from(self.lease_seconds) * 1000;
-        let (identity, volume, recovery) = match state_dir.as_ref().zip(found) {
-            Some((dir, found)) if !matches!(self.root.origin, Origin::Memory) => {
-                let identity = dir.export_identity(exported, &self.root.backend.root())?;
-                let store: Box<dyn RecordStore> = Box::new(RecordFile::open(dir.records_path())?);
-                let own = found.into_iter().filter(|(export, _)| *export == identity.id);
-                let (volume, registrar) = Volume::recovering(
-                    own.map(|(_, record)| record).collect(),
-                    lease_millis,
-                    now(),
-                );
-                (identity, volume, Some((registrar, store)))
+        for (index, export) in self.exports.iter().enumerate() {
+            export.name()?;
+            self.exports[..index].iter().try_for_each(|other| export.check_against(other))?;
+            if let Some(state_dir) = &self.fixed.state_dir {
+                super::state_dir::check_outside(state_dir, export.path())?;
             }
-            _ => (state_dir::new_identity()?, Arc::default(), None),
-        };
-        if let Some(millis) = volume.grace_millis_left(now()) {
-            tracing::info!(
-                "for {} seconds, only clients that reclaim their opens and locks get any",
-                millis.div_ceil(1000)
-            );
         }
-        let table = Table::new(Settings {
-            issuer: state_dir
-                .as_ref()
-                .map_or_else(|| state_dir::issuer_after(None), StateDir::next_issuer)?,
-            secret: random()?,
-            lease_millis,
-            shards: cpus.len(),
-            max_clients: MAX_CLIENTS,
-            max_bytes: MAX_STATE_BYTES,
-            max_delegations: MAX_DELEGATIONS,
-            call_back_anywhere: self.call_back_anywhere,
-        });
-        let Export { backend, rules, .. } = self.root;
-        let export =
-            namespace::Export::new(identity, rules, backend, volume, u64::from_be_bytes(random()?));
-        let replies = ReplyCache::new(u64::from_be_bytes(random()?));
-        let (namespace, post) = (Namespace { export }, Post::new(cpus.len()));
-        let shared = Arc::new(Shared {
-            namespace,
-            table: table.into(),
-            replies,
-            post,
-            registrar: Bell::default(),
-        });
-        let mut server = Server {
-            addresses,
-            endpoints: tcp::Endpoints::new(listeners, cpus.len()),
-            rdma_endpoints,
-            post: shared.post.clone(),
-            cores: Vec::new(),
-            _housekeeping: Housekeeping::start(&shared, recovery)?,
-            _state_dir: state_dir,
-        };
-        server.start_cores(&cpus, &shared)?;
-        Ok(server)
+        if self.endpoints.is_empty() {
+            self = self.listen(DEFAULT_ADDRESS.into());
+        }
+        for (address, host) in &self.advertised {
+            let parsed: Host =
+                host.parse().map_err(|reason| Error::Advertised { host: host.clone(), reason })?;
+            let on_it = self.endpoints.iter_mut().filter(|it| it.address.ip() == *address);
+            on_it.for_each(|endpoint| endpoint.advertised = Some(parsed.clone()));
+        }
+        Ok(self)
     }
 }

@@ -1,4 +1,4 @@
-//! Why a server did not start. Each message has the cause and the remedy.
+//! Why a server did not start or reload. Each message has the cause and the remedy.
 
 use std::io;
 use std::net::SocketAddr;
@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use crate::transport::RdmaError;
 
-/// Why a server did not start.
+/// Why a server did not start or reload.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message says what it is")]
@@ -14,6 +14,41 @@ pub enum Error {
     #[error("cannot serve {}: {source}. {}", path.display(), directory_remedy(source))]
     #[non_exhaustive]
     Directory { path: PathBuf, source: io::Error },
+
+    #[error("{name:?} cannot be an export's name: {reason}. Give one such as \"/vol\"")]
+    #[non_exhaustive]
+    ExportName { name: String, reason: &'static str },
+
+    #[error("{}", if name == other {
+        format!("two exports or referrals are called {name}. Give each a name of its own")
+    } else {
+        format!("{name} and {other} are nested. Give them names side by side, such as /a and /b")
+    })]
+    #[non_exhaustive]
+    NamesOverlap { name: String, other: String },
+
+    #[error(
+        "{name} and {other} export the same files, so that a lock in one would not hold in the \
+         other. Export directories that are apart, or give one export rules by network"
+    )]
+    #[non_exhaustive]
+    StorageOverlaps { name: String, other: String },
+
+    #[error("{host:?} cannot be advertised: {reason}. Give one such as \"nas1.example.com\"")]
+    #[non_exhaustive]
+    Advertised { host: String, reason: &'static str },
+
+    #[error("this needs a restart: {}. Undo that and reload again, or restart the server", settings.join(", "))]
+    #[non_exhaustive]
+    NeedsRestart { settings: Vec<&'static str> },
+
+    #[error(
+        "the admin socket goes into the state directory, and this server has none. Give it one"
+    )]
+    NoStateDir,
+
+    #[error("every address that would be left is drained. Undo a drain first")]
+    AllDrained,
 
     #[error("cannot listen on {address}: {source}. {}", listen_remedy(source))]
     #[non_exhaustive]
@@ -61,7 +96,7 @@ pub enum Error {
     #[non_exhaustive]
     StateDirInUse { path: PathBuf },
 
-    #[error("the state directory {} is inside the export, where clients could read its keys. Choose one outside", path.display())]
+    #[error("the state directory {} is inside an export, where clients could read its keys. Choose one outside", path.display())]
     #[non_exhaustive]
     StateDirExported { path: PathBuf },
 

@@ -1,47 +1,87 @@
 //! The threads that work for the state table off the cores: one sweeps it, and one writes its
-//! recovery records, all that are due in one commit.
+//! recovery records, all that are due for an export in one commit.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::Error;
 use super::cores::spawn;
 use super::records::RecordStore;
 use super::service::now;
+use super::{Error, lock};
+use crate::namespace::{ExportId, Store};
 use crate::ops::Shared;
-use crate::state::Registrar;
+use crate::state::{RecordChange, Registrar, Table, Volume};
 
 const INTERVAL: Duration = Duration::from_secs(1);
+
+/// An export, from when it is added until nothing is left of it.
+struct Tenant {
+    id: ExportId,
+    volume: Arc<Volume>,
+    /// `None` if nothing is to outlive the server.
+    registrar: Option<Registrar>,
+    token: Weak<AtomicU64>,
+}
+
+#[derive(Default)]
+pub(super) struct Books {
+    /// There is one before the first export that has a registrar.
+    pub store: Option<Box<dyn RecordStore>>,
+    tenants: Vec<Tenant>,
+}
+
+impl Books {
+    pub fn add(&mut self, store: &Store, registrar: Option<Registrar>) {
+        let (id, volume, token) = (store.identity.id, store.volume.clone(), store.token());
+        self.tenants.push(Tenant { id, volume, registrar, token });
+    }
+
+    fn settle(&mut self, table: &Table, stopping: bool) {
+        let (store, mut seen) = (&mut self.store, HashSet::new());
+        self.tenants.retain_mut(|Tenant { id, volume, registrar, token }| {
+            // An export that has come back waits until its old records are gone.
+            if seen.contains(id) {
+                return true;
+            }
+            let write = |changes: &[RecordChange]| {
+                store.as_mut().map_or(Ok(()), |store| store.apply(*id, changes))
+            };
+            let mut stays = true;
+            if token.strong_count() == 0 {
+                let is_off_record =
+                    registrar.as_mut().is_none_or(|registrar| registrar.close(write));
+                stays = !(is_off_record && table.clear_volume(volume));
+            } else if let Some(registrar) = registrar {
+                registrar.settle(now(), stopping, write);
+            }
+            seen.extend(stays.then_some(*id));
+            stays
+        });
+    }
+}
 
 /// Its threads end when it is dropped, which must be after the last request.
 #[derive(Default)]
 pub(super) struct Housekeeping {
+    pub books: Arc<Mutex<Books>>,
     stopped: Arc<AtomicBool>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Housekeeping {
-    pub fn start(
-        shared: &Arc<Shared>,
-        records: Option<(Registrar, Box<dyn RecordStore>)>,
-    ) -> Result<Self, Error> {
+    pub fn start(shared: &Arc<Shared>) -> Result<Self, Error> {
         let mut housekeeping = Self::default();
         let swept = shared.clone();
         housekeeping.repeat("nfs-sweeper", move |_| {
             swept.table.sweep(now(), |held| swept.post.recall(held))
         })?;
-        if let Some((mut registrar, mut store)) = records {
-            let export = shared.namespace.export.identity.id;
-            let table = shared.table.clone();
-            let thread = housekeeping.repeat("nfs-registrar", move |stopping| {
-                // A table that is dropped ends its clients, which would take them off the record.
-                let _alive = &table;
-                registrar.settle(now(), stopping, |changes| store.apply(export, changes));
-            })?;
-            shared.registrar.attach(thread);
-        }
+        // Were the table or the namespace dropped first, their clients would go off the record.
+        let (kept, books) = (shared.clone(), housekeeping.books.clone());
+        let settle = move |stopping| lock(&books).settle(&kept.table, stopping);
+        shared.registrar.attach(housekeeping.repeat("nfs-registrar", settle)?);
         Ok(housekeeping)
     }
 

@@ -1,80 +1,165 @@
-//! Puts a server together, starts it and stops it.
+//! Puts a server together, starts it, changes it and stops it.
 
+mod acceptor;
+pub mod admin;
 mod builder;
+mod config;
 mod cores;
+mod drain;
 mod error;
 mod export;
 mod housekeeping;
+mod inspection;
+mod listeners;
+mod metrics;
 mod records;
+mod reload;
+pub mod report;
+mod revoke;
 mod service;
 mod state_dir;
 #[cfg(test)]
 mod tests;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 pub use builder::Builder;
+pub use config::{Config, ConfigError};
 pub use error::Error;
 pub use export::Export;
 
+use self::builder::Fixed;
+use self::cores::Stations;
 use self::housekeeping::Housekeeping;
+use self::reload::Running;
 use self::state_dir::StateDir;
 use crate::callback::Post;
-use crate::transport::{rdma, tcp};
+use crate::namespace::{Namespace, Trunks};
+use crate::ops::{Bell, Published, Shared, Tally};
+use crate::state::{ReplyCache, Settings, Table};
+use crate::transport::Transport;
+
+const MAX_CLIENTS: usize = 65_536;
+const MAX_DELEGATIONS: usize = 65_536;
+const MAX_STATE_BYTES: usize = 2 << 30;
 
 /// A running server. It stops when it is dropped, after the requests that it has started.
+///
+/// It has threads of its own, and leaves the program's allocator, signal handlers and `tracing`
+/// subscriber alone.
 ///
 /// ```
 /// use trunkline::backend::Memory;
 /// use trunkline::{Export, Server};
 ///
-/// let server = Server::builder(Export::new(Memory::new()))
+/// let server = Server::builder(Export::new(Memory::new()).at("/vol"))
 ///     .listen("127.0.0.1:0".parse()?)
 ///     .start()?;
 /// assert_ne!(server.addresses()[0].port(), 0);
+/// assert_eq!(server.status().exports[0].name, "/vol");
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Server {
-    addresses: Vec<SocketAddr>,
-    endpoints: Arc<tcp::Endpoints>,
-    rdma_endpoints: Option<Arc<rdma::Endpoints>>,
-    post: Arc<Post>,
+    shared: Arc<Shared>,
+    stations: Arc<Stations>,
+    fixed: Fixed,
+    started: Instant,
+    /// Held for each change, so that they come one at a time.
+    running: Mutex<Running>,
     cores: Vec<JoinHandle<()>>,
     /// Dropped when the cores have ended.
-    _housekeeping: Housekeeping,
+    housekeeping: Housekeeping,
     /// Locked until the threads have ended.
-    _state_dir: Option<StateDir>,
+    state_dir: Option<StateDir>,
 }
 
 impl Server {
-    /// Begins a server that has `root` at `/`.
-    pub fn builder(root: Export) -> Builder {
-        Builder::new(root)
+    /// Begins a server with its first export.
+    pub fn builder(export: Export) -> Builder {
+        Builder::default().export(export)
+    }
+
+    fn start(builder: Builder) -> Result<Self, Error> {
+        let builder = builder.checked()?;
+        let fixed = builder.fixed.clone();
+        let stations = Stations::new(cores::choose(&fixed.cores)?);
+        let mut running = Running::default();
+        let listeners = running.bind(&builder, &stations)?;
+        let state_dir = fixed.state_dir.as_deref().map(StateDir::open).transpose()?;
+        // Whatever is damaged is refused before anything is written.
+        state_dir.as_ref().map(|dir| running.inspect(dir, &builder)).transpose()?;
+        let cores = stations.cpus.len();
+        let table = Table::new(Settings {
+            issuer: state_dir
+                .as_ref()
+                .map_or_else(|| state_dir::issuer_after(None), StateDir::next_issuer)?,
+            secret: random()?,
+            lease_millis: u64::from(fixed.lease_seconds) * 1000,
+            shards: cores,
+            max_clients: MAX_CLIENTS,
+            max_bytes: MAX_STATE_BYTES,
+            max_delegations: MAX_DELEGATIONS,
+            call_back_anywhere: fixed.call_back_anywhere,
+        });
+        let shared = Arc::new(Shared {
+            namespace: Published::new(Namespace::new(Vec::new(), Trunks::default())),
+            table: table.into(),
+            replies: ReplyCache::new(u64::from_be_bytes(random()?)),
+            post: Post::new(cores),
+            registrar: Bell::default(),
+            tallies: (0..cores).map(|_| Tally::new()).collect(),
+            is_timed: false.into(),
+        });
+        let mut server = Self {
+            housekeeping: Housekeeping::start(&shared)?,
+            shared,
+            stations,
+            fixed,
+            started: Instant::now(),
+            running: running.into(),
+            cores: Vec::new(),
+            state_dir,
+        };
+        cores::start(&server.stations, &server.shared, &mut server.cores)?;
+        server.apply(&mut lock(&server.running), builder, listeners)?;
+        Ok(server)
+    }
+
+    fn addresses_of(&self, transport: Transport) -> Vec<SocketAddr> {
+        let running = lock(&self.running);
+        let of_kind = running.listeners.iter().filter(|it| it.endpoint.transport == transport);
+        of_kind.map(|listening| listening.address()).collect()
     }
 
     /// Where it listens for TCP, with the ports that the system chose for port 0.
-    pub fn addresses(&self) -> &[SocketAddr] {
-        &self.addresses
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        self.addresses_of(Transport::Tcp)
     }
 
     /// The same for RDMA.
-    pub fn rdma_addresses(&self) -> &[SocketAddr] {
-        self.rdma_endpoints.as_ref().map_or(&[], |endpoints| endpoints.addresses())
+    pub fn rdma_addresses(&self) -> Vec<SocketAddr> {
+        self.addresses_of(Transport::Rdma)
     }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.endpoints.stop();
-        self.rdma_endpoints.iter().for_each(|endpoints| endpoints.stop());
-        self.post.stop();
+        *lock(&self.running) = Running::default();
+        self.stations.stop();
+        self.shared.post.stop();
         for thread in self.cores.drain(..) {
             // A thread that panicked has said so already.
             let _ = thread.join();
         }
     }
+}
+
+/// What these locks guard is replaced whole, so it is sound after a panic too.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Bytes from the kernel's generator.

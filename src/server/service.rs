@@ -1,16 +1,14 @@
 //! Joins the NFS program to the transports and the clock.
 
 use std::cell::Cell;
-use std::net::SocketAddr;
+use std::net::IpAddr;
 
 use rustix::time::{ClockId, clock_gettime};
 
+use crate::namespace::Denial;
 use crate::ops::{MAX_MESSAGE_BYTES, Nfs};
 use crate::state::Millis;
 use crate::transport::{Hangup, Outgoing, Peer, Service};
-
-/// The least time between a core's log lines about refused clients.
-const REFUSAL_LOG_MILLIS: u64 = 1000;
 
 /// Coarse, so that most renewals of a lease find it unchanged and write nothing.
 pub(super) fn now() -> Millis {
@@ -19,29 +17,39 @@ pub(super) fn now() -> Millis {
 }
 
 pub(super) struct NfsService {
-    nfs: Nfs,
-    refusal_logged: Cell<Millis>,
+    pub nfs: Nfs,
+    /// When the load was last measured, and the count of requests then.
+    measured: Cell<(Millis, u64)>,
 }
 
 impl NfsService {
     pub fn new(nfs: Nfs) -> Self {
-        Self { nfs, refusal_logged: Cell::default() }
+        Self { nfs, measured: Cell::new((now(), 0)) }
+    }
+
+    pub fn measure_load(&self) {
+        let (tally, cpu) = (self.nfs.tally(), clock_gettime(ClockId::ThreadCPUTime));
+        let cpu_nanos = cpu.tv_sec as u64 * 1_000_000_000 + cpu.tv_nsec as u64;
+        let (then, requests_then) = self.measured.replace((now(), tally.requests.get()));
+        let millis = now().since(then).max(1);
+        tally.requests_per_second.set((tally.requests.get() - requests_then) * 1000 / millis);
+        tally.cpu_permille.set(((cpu_nanos - tally.cpu_nanos.get()) / 1000 / millis).min(1000));
+        tally.cpu_nanos.set(cpu_nanos);
     }
 }
 
 impl Service for NfsService {
     const MAX_CALL_BYTES: usize = MAX_MESSAGE_BYTES;
 
-    fn admits(&self, peer: SocketAddr) -> bool {
-        let admitted = self.nfs.shared.namespace.export.rules.admits(peer.ip());
-        if !admitted && now().since(self.refusal_logged.get()) >= REFUSAL_LOG_MILLIS {
-            self.refusal_logged.set(now());
-            tracing::warn!("refused {}: it is in none of the allowed networks", peer.ip());
+    fn admits(&self, peer: IpAddr) -> bool {
+        let admitted = self.nfs.namespace().0.admits(peer);
+        if !admitted {
+            self.nfs.note_refusal(peer, format_args!(": {}", Denial::Network), now());
         }
         admitted
     }
 
-    async fn call(&self, peer: Peer, request: &[u8], reply: &mut Outgoing) -> Result<(), Hangup> {
+    async fn call(&self, peer: &Peer, request: &[u8], reply: &mut Outgoing) -> Result<(), Hangup> {
         self.nfs.answer(peer, now(), request, reply).await.map_err(|_| Hangup)
     }
 }

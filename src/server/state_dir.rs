@@ -5,20 +5,19 @@
 //! | `lock` | Nothing; the running server has it locked |
 //! | `server.json` | The issuer of the last boot |
 //! | `recovery.redb` | The clients that may reclaim ([`super::records`]) |
-//! | `export-HASH.json` | One export's id and handle key. `HASH` is of its path and its root's id |
+//! | `export-HASH.json` | One export's id and handle key. `HASH` is its [`StorageKey`] |
+//! | `admin.sock` | The [admin socket](super::admin), while the server runs |
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Component, Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_128;
 
+use super::export::StorageKey;
 use super::{Error, random};
-use crate::backend::ObjectId;
 use crate::namespace::{ExportId, Identity};
 use crate::state::Issuer;
 
@@ -75,13 +74,9 @@ impl Drop for StateDir {
 }
 
 impl StateDir {
-    /// `exported` is the canonical path of the directory that is served.
-    pub fn open(path: &Path, exported: Option<&Path>) -> Result<Self, Error> {
+    pub fn open(path: &Path) -> Result<Self, Error> {
         let failed = |source| Error::StateDir { path: path.into(), source };
         let path = resolve(path).map_err(failed)?;
-        if exported.is_some_and(|exported| path.starts_with(exported)) {
-            return Err(Error::StateDirExported { path });
-        }
         let missing = path.ancestors().take_while(|dir| !dir.exists()).count();
         DirBuilder::new().recursive(true).mode(0o700).create(&path).map_err(failed)?;
         path.ancestors().skip(1).take(missing).try_for_each(sync_dir).map_err(failed)?;
@@ -91,6 +86,10 @@ impl StateDir {
             Err(TryLockError::WouldBlock) => Err(Error::StateDirInUse { path }),
             Err(TryLockError::Error(source)) => Err(failed(source)),
         }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     pub fn records_path(&self) -> PathBuf {
@@ -105,20 +104,31 @@ impl StateDir {
         Ok(issuer)
     }
 
-    /// Another directory gets another identity, so that handles into the first are not honoured.
+    /// Refuses a directory from a newer version before anything is added to it.
+    pub fn check_format(&self) -> Result<(), Error> {
+        read::<ServerRecord>(&self.path.join("server.json")).map(drop)
+    }
+
+    fn export_path(&self, StorageKey(hash): StorageKey) -> PathBuf {
+        self.path.join(format!("export-{hash:032x}.json"))
+    }
+
+    pub fn known_identity(&self, key: StorageKey) -> Result<Option<Identity>, Error> {
+        let identity =
+            |ExportRecord { id, key, .. }| Identity { id: ExportId(u64::from_be_bytes(id)), key };
+        Ok(read(&self.export_path(key))?.map(identity))
+    }
+
+    /// Other storage gets another identity, so that handles into the first are not honoured.
     pub fn export_identity(
         &self,
+        key: StorageKey,
         directory: Option<&Path>,
-        root: &ObjectId,
     ) -> Result<Identity, Error> {
-        let origin = directory.map_or(&[][..], |path| path.as_os_str().as_bytes());
-        let hash = xxh3_128(&[origin, b"\0", root.as_bytes()].concat());
-        let path = self.path.join(format!("export-{hash:032x}.json"));
-        // A directory from a newer version is refused before anything is added to it.
-        read::<ServerRecord>(&self.path.join("server.json"))?;
-        if let Some(ExportRecord { id, key, .. }) = read(&path)? {
-            return Ok(Identity { id: ExportId(u64::from_be_bytes(id)), key });
+        if let Some(identity) = self.known_identity(key)? {
+            return Ok(identity);
         }
+        let path = self.export_path(key);
         let identity = new_identity()?;
         let shown = directory.map(|path| path.display().to_string());
         self.write(
@@ -142,6 +152,17 @@ impl StateDir {
             sync_dir(&self.path)
         };
         replace().map_err(|source| Error::StateDir { path: self.path.clone(), source })
+    }
+}
+
+/// `exported` is the canonical path of a directory that is served.
+pub(super) fn check_outside(state_dir: &Path, exported: Option<&Path>) -> Result<(), Error> {
+    match resolve(state_dir) {
+        Ok(path) if exported.is_some_and(|exported| path.starts_with(exported)) => {
+            Err(Error::StateDirExported { path })
+        }
+        Ok(_) => Ok(()),
+        Err(source) => Err(Error::StateDir { path: state_dir.into(), source }),
     }
 }
 
@@ -170,7 +191,7 @@ pub(super) fn sync_dir(path: &Path) -> io::Result<()> {
 }
 
 /// The canonical form of a path whose end may not exist yet.
-fn resolve(path: &Path) -> io::Result<PathBuf> {
+pub(super) fn resolve(path: &Path) -> io::Result<PathBuf> {
     let mut resolved = PathBuf::new();
     for component in std::path::absolute(path)?.components() {
         if component == Component::ParentDir {

@@ -3,6 +3,7 @@
 //! A client is known by its name alone. The address that it calls from, or calls to, plays no part.
 
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use rpds::RedBlackTreeSetSync;
@@ -10,6 +11,7 @@ use siphasher::sip::SipHasher24;
 
 use super::budget::{Account, USER_BYTES};
 use super::callback::Callback;
+use super::census::Route;
 use super::lease::Lease;
 use super::owner::Owners;
 use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -17,6 +19,9 @@ use super::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use super::sync::{Rcu, Vacancy};
 use super::{Actor, Millis, Table};
 use crate::proto::{ClientId, ClientTicket, SetClientIdArgs, Status, Verifier};
+
+/// How many of a client's routes are remembered.
+const MAX_ROUTES: usize = 16;
 
 /// Whom a request's credential names, before any squashing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,8 +45,13 @@ pub(super) struct Client {
     /// Its opens and delegations.
     pub open_count: AtomicUsize,
     pub delegation_count: AtomicUsize,
-    /// Set by each open, for the recovery records to see that it is not idle.
-    pub was_active: AtomicBool,
+    /// For a moment it may be below zero.
+    pub lock_count: AtomicUsize,
+    /// The time of its last open, for the recovery records to see that it is not idle.
+    pub last_open: AtomicU64,
+    /// The address that it first came from.
+    home: IpAddr,
+    pub routes: Rcu<Vec<Route>>,
     /// The exports that have it on record.
     pub memberships: AtomicUsize,
     pub callback: Rcu<Option<Arc<Callback>>>,
@@ -183,7 +193,10 @@ impl Table {
                 users: Rcu::new(RedBlackTreeSetSync::default()),
                 open_count: AtomicUsize::new(0),
                 delegation_count: AtomicUsize::new(0),
-                was_active: AtomicBool::new(false),
+                lock_count: AtomicUsize::new(0),
+                last_open: AtomicU64::new(0),
+                home: actor.peer.ip(),
+                routes: Rcu::new(Vec::new()),
                 memberships: AtomicUsize::new(0),
                 callback: Rcu::new(None),
                 last_warning_chance: AtomicU64::new(0),
@@ -207,8 +220,8 @@ impl Table {
             && holder.lease.is_fresh(actor.now, self.settings.lease_millis)
     }
 
-    /// RFC 7530 §16.34.5.
-    pub fn confirm_client(&self, actor: Actor, ticket: ClientTicket) -> Result<(), Status> {
+    /// RFC 7530 §16.34.5. Returns the address that the client first came from.
+    pub fn confirm_client(&self, actor: Actor, ticket: ClientTicket) -> Result<IpAddr, Status> {
         let client = self
             .clients
             .with(&ticket.client, |_, client| client.clone())
@@ -261,11 +274,24 @@ impl Table {
             }
             old.lease.end(actor.now);
         }
-        self.note_connection(&client, actor);
-        Ok(())
+        self.note_connection(&client, actor, false);
+        Ok(client.home)
     }
 
-    fn note_connection(&self, client: &Client, actor: Actor) {
+    fn note_connection(&self, client: &Client, actor: Actor, renews: bool) {
+        let Actor { peer, reached, over_rdma, .. } = actor;
+        let route = Route { from: peer.ip(), reached, over_rdma, renews };
+        let is_same = |known: &Route| Route { renews, ..*known } == route;
+        client.routes.update(|routes| {
+            if routes.iter().any(|known| is_same(known) && known.renews >= renews) {
+                return Err(());
+            }
+            let mut routes: Vec<_> =
+                routes.iter().copied().filter(|known| !is_same(known)).collect();
+            routes.drain(..routes.len().saturating_sub(MAX_ROUTES - 1));
+            routes.push(route);
+            Ok((Some(routes), ()))
+        });
         let note = |client: &Client| client.connection.store(actor.connection, Relaxed);
         note(client);
         client.predecessor().and_then(|old| self.clients.with(&old, |_, old| note(old)));
@@ -291,7 +317,11 @@ impl Table {
         read: impl FnOnce(&Arc<Client>) -> Result<R, Status>,
     ) -> Result<R, Status> {
         let confirmed = |_: &ClientId, client: &Arc<Client>| {
-            if client.is_confirmed() { read(client) } else { Err(Status::StaleClientId) }
+            match client.is_confirmed().then(|| read(client)) {
+                // RFC 7530 §13.2 has NFS4ERR_ADMIN_REVOKED for stateids, and not for RENEW.
+                Some(Err(Status::AdminRevoked)) => Err(Status::Expired),
+                outcome => outcome.unwrap_or(Err(Status::StaleClientId)),
+            }
         };
         self.clients.with(&id, confirmed).unwrap_or_else(|| {
             let issued_here = (id.0 >> 32) as u32 == self.settings.issuer.0
@@ -318,7 +348,7 @@ impl Table {
         self.with_client(id, |client| {
             client.knows(actor.principal).then_some(()).ok_or(Status::Access)?;
             client.lease.renew(actor.now)?;
-            self.note_connection(client, actor);
+            self.note_connection(client, actor, true);
             if client.delegation_count.load(Relaxed) == 0 {
                 return Ok(());
             }

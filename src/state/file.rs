@@ -158,6 +158,7 @@ impl Table {
         {
             detached.extend(lock_states);
             if locks > 0 {
+                client.lock_count.fetch_sub(locks, Relaxed);
                 self.budget.refund(&client.account, locks * LOCK_BYTES);
             }
             if done {

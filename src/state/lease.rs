@@ -5,7 +5,7 @@
 //! a renewal and a conflicting request cannot both win.
 
 use super::sync::atomic::AtomicU64;
-use super::sync::atomic::Ordering::{AcqRel, Acquire};
+use super::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use crate::proto::Status;
 
 /// A reading of a monotonic clock. It may be coarse, and cores may be a little apart.
@@ -19,6 +19,8 @@ impl Millis {
 }
 
 const ENDED: u64 = 1 << 63;
+/// Beside `ENDED`: an administrator has ended it.
+const REVOKED: u64 = 1 << 62;
 
 /// The time of the last renewal, or `ENDED` and the time of the end.
 pub(super) struct Lease(AtomicU64);
@@ -31,6 +33,7 @@ impl Lease {
     /// Writes nothing if the clock has not moved.
     pub fn renew(&self, now: Millis) -> Result<(), Status> {
         match self.0.fetch_update(AcqRel, Acquire, |word| (word < now.0).then_some(now.0)) {
+            Err(word) if word & REVOKED != 0 => Err(Status::AdminRevoked),
             Err(word) if word & ENDED != 0 => Err(Status::Expired),
             _ => Ok(()),
         }
@@ -38,7 +41,16 @@ impl Lease {
 
     pub fn ended_at(&self) -> Option<Millis> {
         let word = self.0.load(Acquire);
-        (word & ENDED != 0).then_some(Millis(word & !ENDED))
+        (word & ENDED != 0).then_some(Millis(word & !(ENDED | REVOKED)))
+    }
+
+    /// `None` once it has ended.
+    pub fn renewed_at(&self) -> Option<Millis> {
+        Some(Millis(self.0.load(Acquire))).filter(|word| word.0 & ENDED == 0)
+    }
+
+    pub fn revoke(&self, now: Millis) {
+        self.0.store(ENDED | REVOKED | now.0, Release);
     }
 
     /// Whether it has not ended, and was renewed in the last `millis`.

@@ -6,6 +6,7 @@ use super::budget::LOCK_BYTES;
 use super::file::{FileState, STEP_REMOVALS};
 use super::holding::Kind;
 use super::owner::{OwnerId, claim_listed};
+use super::sync::atomic::Ordering::Relaxed;
 use super::{
     Access, Actor, FileRef, Holding, LockMode, Millis, OwnerClaim, OwnerKind, Range, Table,
 };
@@ -177,6 +178,7 @@ impl Table {
             });
             let unused = step.as_ref().map_or(MAX_GROWTH, |(_, unused)| *unused);
             self.budget.refund(account, unused * LOCK_BYTES);
+            lock_state.owner.client.lock_count.fetch_add(MAX_GROWTH.wrapping_sub(unused), Relaxed);
             if step?.0 {
                 return Ok(self.advance(lock_state));
             }

@@ -11,6 +11,7 @@
 
 mod budget;
 mod callback;
+mod census;
 mod clients;
 mod delegations;
 mod file;
@@ -23,6 +24,7 @@ mod owner;
 mod ranges;
 mod recalls;
 mod recovery;
+mod removal;
 #[cfg(not(crossbeam_loom))]
 mod replies;
 mod sequence;
@@ -33,10 +35,11 @@ mod sync;
 mod tests;
 mod volume;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 pub(crate) use callback::Callback;
+pub(crate) use census::{ClientView, Held, HoldingView};
 pub(crate) use clients::{Principal, SetClientIdError};
 pub(crate) use delegations::{Offer, Proposal};
 pub(crate) use holding::{Grant, Holding};
@@ -86,6 +89,9 @@ pub(crate) struct Actor {
     pub shard: usize,
     pub principal: Principal,
     pub peer: SocketAddr,
+    /// The server's end of the connection.
+    pub reached: IpAddr,
+    pub over_rdma: bool,
     /// A number that no other connection has.
     pub connection: u64,
     pub now: Millis,
@@ -101,6 +107,8 @@ pub(crate) struct Table {
     /// Delegations that are being taken back, each with the time of its first recall.
     recalls: Map<SlotId, (Arc<Holding>, Millis)>,
     delegation_count: AtomicUsize,
+    recall_count: AtomicU64,
+    revocation_count: AtomicU64,
     budget: Budget,
     /// How many clientids were issued.
     client_count: AtomicU64,
@@ -120,6 +128,8 @@ impl Table {
             orphans: Map::default(),
             recalls: Map::default(),
             delegation_count: AtomicUsize::new(0),
+            recall_count: AtomicU64::new(0),
+            revocation_count: AtomicU64::new(0),
             budget: Budget::new(settings.max_bytes),
             client_count: AtomicU64::new(0),
             owner_count: AtomicU64::new(0),

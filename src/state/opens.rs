@@ -82,9 +82,9 @@ impl Table {
         let modes = open.modes();
         modes.set_users(share, uid);
         modes.set_shares(modes.shares().with(share));
-        let was_active = &open.owner.client.was_active;
-        if !was_active.load(Relaxed) {
-            was_active.store(true, Relaxed);
+        let last_open = &open.owner.client.last_open;
+        if last_open.load(Relaxed) < actor.now.0 {
+            last_open.store(actor.now.0, Relaxed);
         }
         self.admit_user(&open.owner.client, actor.principal);
         self.advance(&open)

@@ -140,8 +140,11 @@ impl Table {
         if self.displace_delegation(held, now) {
             return true;
         }
-        if self.recalls.insert_new(held.id(), (held.clone(), now)) && held.begin_recall() {
-            send(held.clone());
+        if self.recalls.insert_new(held.id(), (held.clone(), now)) {
+            self.recall_count.fetch_add(1, Relaxed);
+            if held.begin_recall() {
+                send(held.clone());
+            }
         }
         false
     }
@@ -183,7 +186,8 @@ impl Table {
         };
         let acknowledged = delegation.recall.acknowledged.load(Acquire);
         // Linux asks for attributes ahead of DELEGRETURN, so for a removed file that never comes.
-        if !(acknowledged && delegation.recall.is_moot.load(Acquire)) {
+        let is_moot = acknowledged && delegation.recall.is_moot.load(Acquire);
+        if !is_moot {
             // §10.4.6: one that may not know gets a lease from the RENEW that told it, or would have.
             let works = client.callback().is_some_and(|callback| callback.works());
             let heard = Millis(client.last_warning_chance.load(Acquire));
@@ -198,6 +202,9 @@ impl Table {
             }
             client.callback().inspect(|callback| callback.distrust());
         }
-        held.owner.try_claim().map(|mut claim| self.drop_holding(&mut claim, held)).is_some()
+        let Some(mut claim) = held.owner.try_claim() else { return false };
+        self.drop_holding(&mut claim, held);
+        self.revocation_count.fetch_add((!is_moot).into(), Relaxed);
+        true
     }
 }

@@ -67,6 +67,8 @@ impl Drop for Reclaim<'_> {
 pub(super) struct Recovery {
     /// The records that were found at the start.
     previous: HashMap<Arc<[u8]>, ClientRecord>,
+    /// Those of them whose clients were revoked since.
+    barred: Map<Arc<[u8]>, ()>,
     reclaims_end: Millis,
     reclaims: AtomicU32,
     in_grace: AtomicBool,
@@ -81,7 +83,9 @@ impl Recovery {
 
     /// The record under which `client` may reclaim.
     fn claim_of(&self, client: &Client) -> Option<&ClientRecord> {
-        self.previous.get(&client.name).filter(|record| record.principal == client.principal)
+        let is_barred = self.barred.with(&client.name, |_, ()| ()).is_some();
+        let record = self.previous.get(&client.name);
+        record.filter(|record| record.principal == client.principal && !is_barred)
     }
 }
 
@@ -99,6 +103,7 @@ impl Volume {
         let mut volume = Self::default();
         volume.recovery = Some(Recovery {
             previous: previous.clone(),
+            barred: Map::default(),
             reclaims_end: Millis(now.0 + grace_millis.unwrap_or(0)),
             reclaims: AtomicU32::new(0),
             in_grace: AtomicBool::new(grace_millis.is_some()),
@@ -153,6 +158,12 @@ impl Volume {
             _ if is_late => Err(Status::NoGrace),
             Some(record) if !(delegation && record.lost_delegation) => Ok(reclaim),
             _ => Err(Status::ReclaimBad),
+        }
+    }
+
+    pub(super) fn bar_reclaims(&self, client: &Client) {
+        if let Some(grace) = self.grace().filter(|grace| grace.claim_of(client).is_some()) {
+            grace.barred.insert_new(client.name.clone(), ());
         }
     }
 
@@ -275,9 +286,12 @@ impl Registrar {
                 joining.push((member, lost_delegation));
             }
         }
-        if ends_grace {
-            changes.extend(self.unclaimed.keys().cloned().map(RecordChange::Remove));
-        }
+        let is_barred = |name: &Arc<[u8]>| recovery.barred.with(name, |_, ()| ()).is_some();
+        let is_over =
+            |name: &Arc<[u8]>| ends_grace || (recovery.barred.len() > 0 && is_barred(name));
+        changes.extend(
+            self.unclaimed.keys().filter(|name| is_over(name)).cloned().map(RecordChange::Remove),
+        );
 
         if !changes.is_empty()
             && let Err(status) = store(&changes)
@@ -296,11 +310,33 @@ impl Registrar {
             recovery.members.remove_if(&client.id, |_| true);
             client.memberships.fetch_sub(1, Release);
         }
+        for change in &changes {
+            if let RecordChange::Remove(name) = change {
+                self.unclaimed.remove(name);
+            }
+        }
         if ends_grace {
-            self.unclaimed.clear();
             recovery.grace_ended.store(now.0, Release);
             recovery.in_grace.store(false, Release);
         }
+    }
+
+    /// For an export that is gone: removes all of its records. Returns whether they are off the disk.
+    pub fn close(&mut self, store: impl FnOnce(&[RecordChange]) -> Result<(), Status>) -> bool {
+        let names = self.written.keys().chain(self.unclaimed.keys());
+        let changes: Vec<_> = names.cloned().map(RecordChange::Remove).collect();
+        if !changes.is_empty() && store(&changes).is_err() {
+            return false;
+        }
+        self.written.clear();
+        self.unclaimed.clear();
+        if let Some(Recovery { members, .. }) = &self.volume.recovery {
+            for member in members.values() {
+                members.remove_if(&member.client.id, |_| true);
+                member.client.memberships.fetch_sub(1, Release);
+            }
+        }
+        true
     }
 
     fn note_recorded(&mut self, member: &Member, lost_delegation: bool) {
@@ -314,11 +350,12 @@ impl Registrar {
     /// Whether it has held nothing for `patience`. If so, it gets no state under its record any more.
     fn is_leaving(&mut self, member: &Member, now: Millis, patience: u64) -> bool {
         let client = &member.client;
-        if client.has_state() || client.was_active.swap(false, Relaxed) && patience > 0 {
+        if client.has_state() {
             self.idle_since.remove(&client.id);
             return false;
         }
-        if now.since(*self.idle_since.entry(client.id).or_insert(now)) < patience {
+        let idle_since = *self.idle_since.entry(client.id).or_insert(now);
+        if now.since(idle_since.max(Millis(client.last_open.load(Relaxed)))) < patience {
             return false;
         }
         let recorded = member.recorded.swap(false, Relaxed);

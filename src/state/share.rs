@@ -33,6 +33,10 @@ impl Share {
         self.covers(Self::of(access))
     }
 
+    pub fn denies(self, access: Access) -> bool {
+        Self(self.0 >> 2).allows(access)
+    }
+
     pub(super) fn conflicts_with(self, other: Self) -> bool {
         (self.0 & other.0 >> 2) | (other.0 & self.0 >> 2) != 0
     }

@@ -55,9 +55,18 @@ impl<T> Lobby<T> {
         }
     }
 
+    pub fn connections(&self, core: usize) -> usize {
+        self.loads[core].connections.load(Ordering::Relaxed)
+    }
+
+    /// It is the one that listens.
+    pub fn wake_first_core(&self) {
+        self.loads[0].waker.wake();
+    }
+
     /// If there is no room, the connection is dropped.
     pub fn hand_over(&self, connection: T, warnings: &Warnings) {
-        let count = |core: &usize| self.loads[*core].connections.load(Ordering::Relaxed);
+        let count = |core: &usize| self.connections(*core);
         let cores = 0..self.loads.len();
         if cores.clone().map(|core| count(&core)).sum::<usize>() >= self.max_connections {
             return warnings

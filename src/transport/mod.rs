@@ -6,13 +6,17 @@ mod outgoing;
 pub(crate) mod rdma;
 pub(crate) mod tcp;
 
+use std::cell::Cell;
+use std::fmt;
 use std::future::poll_fn;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::Poll;
 use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 pub(crate) use outgoing::Outgoing;
 
@@ -21,18 +25,48 @@ const TICK: Duration = Duration::from_secs(1);
 /// How long a peer has to take its last replies.
 const FAREWELL_SECONDS: u32 = 3;
 
-/// The other end of one connection.
-#[derive(Clone, Copy, Debug)]
+/// A connection type.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Transport {
+    /// RPC over TCP.
+    #[default]
+    Tcp,
+    /// RPC-over-RDMA.
+    Rdma,
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Tcp => "tcp",
+            Self::Rdma => "rdma",
+        })
+    }
+}
+
+/// The other end of one connection. No address here is IPv4-mapped.
+#[derive(Debug)]
 pub(crate) struct Peer {
     pub address: SocketAddr,
+    /// This end.
+    pub reached: SocketAddr,
+    pub transport: Transport,
     /// No other connection ever has this number, not even one from the same port.
     pub connection: u64,
+    /// Its address, until the service finds that it knows the machine by another.
+    pub known_as: Cell<IpAddr>,
 }
 
 impl Peer {
-    fn new(address: SocketAddr) -> Self {
+    fn new(transport: Transport, mut address: SocketAddr, mut reached: SocketAddr) -> Self {
         static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
-        Self { address, connection: CONNECTIONS.fetch_add(1, Ordering::Relaxed) }
+        for end in [&mut address, &mut reached] {
+            end.set_ip(end.ip().to_canonical());
+        }
+        let connection = CONNECTIONS.fetch_add(1, Ordering::Relaxed);
+        Self { address, reached, transport, connection, known_as: address.ip().into() }
     }
 }
 
@@ -46,10 +80,10 @@ pub(crate) trait Service: 'static {
     const MAX_CALL_BYTES: usize;
 
     /// Whether `peer` may talk to this server at all.
-    fn admits(&self, peer: SocketAddr) -> bool;
+    fn admits(&self, peer: IpAddr) -> bool;
 
     /// Appends the RPC reply to `reply`, which is empty.
-    async fn call(&self, peer: Peer, request: &[u8], reply: &mut Outgoing) -> Result<(), Hangup>;
+    async fn call(&self, peer: &Peer, request: &[u8], reply: &mut Outgoing) -> Result<(), Hangup>;
 }
 
 /// A panic in `call`, as in an embedder's back end, costs its connection and no other.

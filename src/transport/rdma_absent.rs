@@ -9,12 +9,24 @@ use crate::runtime::Core;
 
 pub(crate) enum Endpoints {}
 
+pub(crate) struct Listener {
+    pub address: SocketAddr,
+}
+
+impl Listener {
+    pub fn open(&mut self) {}
+}
+
 impl Endpoints {
-    pub fn bind(_: &[SocketAddr], _cores: usize) -> Result<Arc<Self>, RdmaError> {
+    pub fn new(_first: SocketAddr, _cores: usize) -> Result<Arc<Self>, RdmaError> {
         Err(RdmaError::NotBuilt)
     }
 
-    pub fn addresses(&self) -> &[SocketAddr] {
+    pub fn bind(&self, _: SocketAddr) -> Result<Listener, RdmaError> {
+        match *self {}
+    }
+
+    pub fn connections(&self, _core: usize) -> usize {
         match *self {}
     }
 

@@ -3,6 +3,7 @@
 
 mod decoder;
 mod encoder;
+mod list;
 mod macros;
 mod message;
 #[cfg(test)]
@@ -10,6 +11,7 @@ mod tests;
 
 pub(crate) use decoder::{Decoder, Malformed};
 pub(crate) use encoder::Encoder;
+pub(crate) use list::List;
 pub(crate) use macros::{xdr_enum, xdr_struct, xdr_union};
 pub(crate) use message::Message;
 

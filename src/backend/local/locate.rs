@@ -11,7 +11,7 @@ use super::index::Sighting;
 use super::mount::{self, Found};
 use super::names::check_name;
 use super::node::Node;
-use super::sys::Stat;
+use super::sys::{OrError, PATH_ONLY, Stat};
 use super::{Local, id, search};
 use crate::backend::{Context, Error, Kind, Object, ObjectId, Result, Rights};
 
@@ -125,6 +125,18 @@ impl Local {
         let node = self.adopt(found, cx.may_block)?;
         self.inherit_inside(dir, &node);
         Ok(Object { id: node.id, kind: node.kind })
+    }
+
+    /// The kernel knows no name for a file that was opened by handle alone, and marks one that was
+    /// removed. So what it says is tried out.
+    pub(super) fn path_of(&self, node: &Node) -> Result<Vec<u8>> {
+        let top = self.paths.path(self.mount.root.as_fd()).or_error()?;
+        let whole = self.paths.path(node.fd()).or_error()?;
+        let below = whole.strip_prefix(top.as_slice()).ok_or(Error::NotFound)?;
+        let path = below.strip_prefix(b"/").unwrap_or(below);
+        let found = self.mount.descend(path.split(|&byte| byte == b'/'), PATH_ONLY).or_error()?;
+        let is_same = self.mount.identify(found)?.id == node.id;
+        is_same.then(|| path.to_vec()).ok_or(Error::NotFound)
     }
 
     pub(super) fn parent_of(&self, cx: &Context<'_>, dir: &Node) -> Result<ObjectId> {

@@ -275,6 +275,10 @@ impl Backend for Local {
         self.watch_file(&self.node_blocking(cx, file)?, interest, alarm)
     }
 
+    fn path(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Vec<u8>> {
+        self.path_of(&*self.node_blocking(cx, object)?)
+    }
+
     fn write_losses(&self) -> u64 {
         self.losses.load(Ordering::SeqCst)
     }

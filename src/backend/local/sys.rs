@@ -102,6 +102,10 @@ impl FdPaths {
         fs::openat(&self.0, DecInt::from_fd(fd), flags, Mode::empty())
     }
 
+    pub fn path(&self, fd: BorrowedFd<'_>) -> Result<Vec<u8>> {
+        fs::readlinkat(&self.0, DecInt::from_fd(fd), Vec::new()).map(|path| path.into_bytes())
+    }
+
     pub fn set_mode(&self, fd: BorrowedFd<'_>, mode: u32) -> Result<()> {
         fs::chmodat(&self.0, DecInt::from_fd(fd), Mode::from_raw_mode(mode), AtFlags::empty())
     }

@@ -6,6 +6,7 @@ use crate::backend::{Kind, Object, ObjectId, Rights};
 use crate::namespace::Node;
 use crate::ops::context::{Compound, check_name};
 use crate::ops::delegations::{HOLD, RECORD_HOLD};
+use crate::ops::handles::pseudo_child;
 use crate::proto::{
     Delegation, DelegationType, OpenArgs, OpenClaim, OpenOk, StateId, Status, open_flag,
 };
@@ -18,6 +19,14 @@ pub(super) async fn open_file(
     args: &OpenArgs<'_>,
 ) -> Result<(), Status> {
     let (table, current, share) = (cx.table(), cx.current()?, Share::new(args.access, args.deny)?);
+    if let (true, OpenClaim::Null(name)) = (current.is_pseudo(), args.claim) {
+        check_name(&current, name)?;
+        return Err(match pseudo_child(cx, &current, name) {
+            Err(Status::NoEnt) if args.create.is_some() => Status::RoFs,
+            Err(Status::NoEnt) => Status::NoEnt,
+            _ => Status::IsDir,
+        });
+    }
     let volume = &current.export.volume;
     let _reclaim = match args.claim {
         OpenClaim::Null(_) | OpenClaim::DelegatePrevious(_) => {
@@ -121,7 +130,7 @@ async fn check_permission<'c>(
     }
     let mut needed = if share.allows(Access::Read) { Rights::READ } else { Rights::empty() };
     if writes || matches!(claim, OpenClaim::Previous(DelegationType::Write)) {
-        file.export.check_writable()?;
+        file.check_writable()?;
         needed |= Rights::WRITE;
     }
     match claim {

@@ -48,9 +48,8 @@ pub(super) fn worthwhile(
     share: Share,
 ) -> Option<Access> {
     let access = if share.allows(Access::Write) { Access::Write } else { Access::Read };
-    (file.export.rules.delegations
-        && cx.table().should_delegate(opener, file.file_ref(), access, cx.now))
-    .then_some(access)
+    (file.export.delegations && cx.table().should_delegate(opener, file.file_ref(), access, cx.now))
+        .then_some(access)
 }
 
 /// Delegates the file that was found as `name` in `dir`, unless something comes in the way.

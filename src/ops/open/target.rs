@@ -105,7 +105,7 @@ async fn create<'c>(
     name: &[u8],
     initial: &NewAttributes,
 ) -> Result<Target<'c>, Status> {
-    dir.export.check_writable()?;
+    dir.check_writable()?;
     if initial.size > Some(dir.export.properties.max_file_bytes) {
         return Err(Status::FBig);
     }

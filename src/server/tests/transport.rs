@@ -61,7 +61,7 @@ fn ipv4_and_ipv6_endpoints_serve_the_same_export() {
     }
     let builder = on_loopback(Export::memory()).listen((Ipv6Addr::LOCALHOST, 0).into());
     let server = builder.start().unwrap();
-    let &[v4, v6] = server.addresses() else { panic!("two endpoints") };
+    let [v4, v6] = server.addresses()[..] else { panic!("two endpoints") };
     assert!(v4.is_ipv4() && v6.is_ipv6());
     let file = Peer::connect(v6, ALICE).file("file", 0o600);
     assert_eq!(Peer::connect(v4, ALICE).content(&file), CONTENT);

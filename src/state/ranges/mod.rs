@@ -80,6 +80,10 @@ impl Locks {
         self.by_holder.size()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Lock> {
+        self.by_holder.values()
+    }
+
     /// A lock that stands in the way. Those of `asker` never do.
     pub fn conflict(&self, range: Range, mode: LockMode, asker: Option<OwnerId>) -> Option<Lock> {
         self.by_position.find_conflict(range, mode, &|lock| Some(lock.holder.lock_owner) != asker)

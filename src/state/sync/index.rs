@@ -23,6 +23,10 @@ impl<V: Vacancy> Index<V> {
         self.0.with(key, |_, cell| cell.read(read))?
     }
 
+    pub fn for_each(&self, mut visit: impl FnMut(&V)) {
+        self.0.for_each(|cell| cell.read(&mut visit).unwrap_or_default());
+    }
+
     /// Changes a copy of the value and swaps it in, all over again if another thread got in
     /// first. An error from `change` leaves the value as it was.
     pub fn update<R, E>(

@@ -41,6 +41,10 @@ impl<K: Hash + Eq, V> Map<K, V> {
         matches!(self.0.pin().remove_if(key, |_, value| condition(value)), Ok(Some(_)))
     }
 
+    pub fn for_each(&self, visit: impl FnMut(&V)) {
+        self.0.pin().values().for_each(visit);
+    }
+
     pub fn values(&self) -> Vec<V>
     where
         V: Clone,

@@ -46,6 +46,11 @@ impl<K: Eq, V> Map<K, V> {
         found.map(|position| entries.remove(position)).is_some()
     }
 
+    pub fn for_each(&self, mut visit: impl FnMut(&V)) {
+        let entries = self.0.lock().unwrap().clone();
+        entries.iter().for_each(|entry| visit(&entry.1));
+    }
+
     pub fn values(&self) -> Vec<V>
     where
         V: Clone,

@@ -14,8 +14,8 @@ fn an_unconfirmed_clientid_is_of_no_use() {
     let wrong = ClientTicket { confirm: [0; 8], ..ticket };
     assert_eq!(fx.table.confirm_client(at(0), wrong), Err(Status::StaleClientId));
     assert_eq!(fx.table.confirm_client(stranger(0), ticket), Err(Status::ClidInUse));
-    assert_eq!(fx.table.confirm_client(at(0), ticket), Ok(()));
-    assert_eq!(fx.table.confirm_client(at(0), ticket), Ok(()));
+    assert_eq!(fx.table.confirm_client(at(0), ticket).map(drop), Ok(()));
+    assert_eq!(fx.table.confirm_client(at(0), ticket).map(drop), Ok(()));
 }
 
 #[test]
@@ -24,7 +24,7 @@ fn a_second_offer_replaces_the_unconfirmed_one() {
     let (first, second) = (fx.offer(at(0), "a", 1).unwrap(), fx.offer(at(0), "a", 1).unwrap());
     assert!(first.client != second.client && first.confirm != second.confirm);
     assert_eq!(fx.table.confirm_client(at(0), first), Err(Status::StaleClientId));
-    assert_eq!(fx.table.confirm_client(at(0), second), Ok(()));
+    assert_eq!(fx.table.confirm_client(at(0), second).map(drop), Ok(()));
     assert_eq!(fx.table.clients.len(), 1);
 }
 
@@ -67,7 +67,7 @@ fn a_name_is_in_use_only_while_it_has_state_and_a_live_lease() {
     assert_eq!(holder.address().address.0, b"192.0.2.9.3.4");
     let late = fx.offer(stranger(LEASE + 1), "a", 1).unwrap();
     assert_ne!(late.client, client);
-    assert_eq!(fx.table.confirm_client(stranger(LEASE + 1), late), Ok(()));
+    assert_eq!(fx.table.confirm_client(stranger(LEASE + 1), late).map(drop), Ok(()));
     fx.assert_drains();
 }
 

@@ -34,7 +34,15 @@ use loom::future::block_on as ready;
 
 fn at(now: u64) -> Actor {
     let peer = ([192, 0, 2, 9], 700).into();
-    Actor { shard: 0, principal: Principal::Uid(UID), peer, connection: 0, now: Millis(now) }
+    Actor {
+        shard: 0,
+        principal: Principal::Uid(UID),
+        peer,
+        reached: [192, 0, 2, 1].into(),
+        over_rdma: false,
+        connection: 0,
+        now: Millis(now),
+    }
 }
 
 fn both() -> Share {
@@ -210,7 +218,8 @@ impl Fixture {
         let counts = [&self.table.delegation_count, &self.volume.write_delegations];
         assert_eq!(counts.map(|count| count.load(sync::atomic::Ordering::Relaxed)), [0; 2]);
         for client in clients {
-            assert_eq!((client.account.bytes(), client.has_state()), (0, false));
+            let locks = client.lock_count.load(sync::atomic::Ordering::Relaxed);
+            assert_eq!((client.account.bytes(), client.has_state(), locks), (0, false, 0));
         }
     }
 }

@@ -4,7 +4,6 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::fmt::Display;
 use std::io;
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::rc::Rc;
 
@@ -75,7 +74,7 @@ impl<S: Service> Connection<S> {
     pub fn accept(
         poller: &Rc<Poller<S>>,
         request: Request,
-        peer: SocketAddr,
+        peer: Peer,
         seat: Seat,
     ) -> io::Result<Rc<Self>> {
         let (limits, credits) = (poller.limits, poller.credits);
@@ -102,7 +101,7 @@ impl<S: Service> Connection<S> {
         Ok(Rc::new(Self {
             poller: poller.clone(),
             ids: (queues.id(), endpoint),
-            peer: Peer::new(peer),
+            peer,
             queues: RefCell::new(Some(queues)),
             memory,
             terms: ReplyTerms {
@@ -275,7 +274,7 @@ impl<S: Service> Connection<S> {
         // RFC 8166 §4.5.2: the two headers must have one xid.
         if request.starts_with(&xid.to_be_bytes()) {
             if let Err(Hangup) =
-                contained(pin!(self.poller.service.call(self.peer, request, &mut reply))).await
+                contained(pin!(self.poller.service.call(&self.peer, request, &mut reply))).await
             {
                 self.close("it sent something that is no call");
             } else {

@@ -1,8 +1,9 @@
 //! The listeners, and the checks that RDMA can work at all.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
+use crossbeam_queue::SegQueue;
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, capabilities};
 use trunkline_rdma::verbs::{Device, Endpoint, EventChannel, Request};
@@ -14,46 +15,76 @@ use crate::transport::lobby::Lobby;
 const MAX_CONNECTIONS: usize = 4096;
 pub(super) const BACKLOG: i32 = 1024;
 
+/// What the first core is to do.
+pub(super) enum Notice {
+    Listen(Endpoint),
+    Close(SocketAddr),
+}
+
+/// It stops listening when it is dropped. Its connections stay.
+pub(crate) struct Listener {
+    endpoints: Arc<Endpoints>,
+    /// Until the first core gets it.
+    endpoint: Option<Endpoint>,
+    pub address: SocketAddr,
+}
+
+impl Listener {
+    /// Has the first core look after it.
+    pub fn open(&mut self) {
+        if let Some(endpoint) = self.endpoint.take() {
+            self.endpoints.notify(Notice::Listen(endpoint));
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.open();
+        self.endpoints.notify(Notice::Close(self.address));
+    }
+}
+
 pub(crate) struct Endpoints {
-    addresses: Vec<SocketAddr>,
-    /// On the first core's channel, until that core takes them.
-    listeners: Mutex<Vec<Endpoint>>,
-    /// One for each core.
+    pub(super) notices: SegQueue<Notice>,
+    /// One for each core. The listeners are on the first.
     pub(super) channels: Vec<Arc<EventChannel>>,
     pub(super) lobby: Lobby<Request>,
 }
 
 impl Endpoints {
-    pub fn bind(addresses: &[SocketAddr], cores: usize) -> Result<Arc<Self>, RdmaError> {
+    /// `first` is for the message of an error.
+    pub fn new(first: SocketAddr, cores: usize) -> Result<Arc<Self>, RdmaError> {
         if !Device::all().is_ok_and(|devices| !devices.is_empty()) {
             return Err(RdmaError::NoDevice);
         }
         check_locked_memory((cores * LEAST_CORE_BYTES) as u64)?;
-        let channels: Vec<_> = (0..cores)
-            .map(|_| EventChannel::new().map_err(|error| RdmaError::Listen(addresses[0], error)))
+        let channels = (0..cores)
+            .map(|_| EventChannel::new().map_err(|error| RdmaError::Listen(first, error)))
             .collect::<Result<_, _>>()?;
-        let listen = |&address: &SocketAddr| {
-            let listener = Endpoint::listen(&channels[0], address, BACKLOG);
-            let listener = listener.map_err(|error| RdmaError::Listen(address, error))?;
-            Ok((listener.local_address().unwrap_or(address), listener))
-        };
-        let (addresses, listeners): (_, Vec<_>) =
-            addresses.iter().map(listen).collect::<Result<_, _>>()?;
         let lobby = Lobby::new(cores, MAX_CONNECTIONS);
-        Ok(Arc::new(Self { addresses, listeners: listeners.into(), channels, lobby }))
+        Ok(Arc::new(Self { notices: SegQueue::new(), channels, lobby }))
     }
 
-    pub fn addresses(&self) -> &[SocketAddr] {
-        &self.addresses
+    pub fn bind(self: &Arc<Self>, address: SocketAddr) -> Result<Listener, RdmaError> {
+        let endpoint = Endpoint::listen(&self.channels[0], address, BACKLOG)
+            .map_err(|error| RdmaError::Listen(address, error))?;
+        let address = endpoint.local_address().unwrap_or(address);
+        Ok(Listener { endpoints: self.clone(), endpoint: Some(endpoint), address })
+    }
+
+    fn notify(&self, notice: Notice) {
+        self.notices.push(notice);
+        self.lobby.wake_first_core();
+    }
+
+    pub fn connections(&self, core: usize) -> usize {
+        self.lobby.connections(core)
     }
 
     /// Makes every core answer what it has started, and run out of tasks.
     pub fn stop(&self) {
         self.lobby.stop();
-    }
-
-    pub(super) fn take_listeners(&self) -> Vec<Endpoint> {
-        std::mem::take(&mut self.listeners.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }
 

@@ -21,7 +21,7 @@ mod poller;
 mod pretence;
 mod station;
 
-pub(crate) use endpoints::Endpoints;
+pub(crate) use endpoints::{Endpoints, Listener};
 #[cfg(test)]
 pub(crate) use pretence::pretend;
 pub(crate) use station::serve;

@@ -18,8 +18,8 @@ use super::MAX_CREDITS;
 use super::connection::{Connection, Runnable};
 use super::memory::{Ledger, Pool, Shortage};
 use crate::runtime::{Core, Readiness};
-use crate::transport::Service;
 use crate::transport::lobby::{Seat, Warnings};
+use crate::transport::{Peer, Service};
 
 const MAX_SEND_DEPTH: usize = 128;
 /// Drivers add one and round up to a power of two, and the queue is locked memory.
@@ -97,12 +97,7 @@ impl<S: Service> Poller<S> {
             .map_or_else(|| Pool::for_one_iwarp_connection(&self.device, &self.ledger), Ok)
     }
 
-    pub fn accept(
-        self: &Rc<Self>,
-        request: Request,
-        peer: std::net::SocketAddr,
-        seat: Seat,
-    ) -> io::Result<()> {
+    pub fn accept(self: &Rc<Self>, request: Request, peer: Peer, seat: Seat) -> io::Result<()> {
         if self.by_endpoint.borrow().len() >= self.max_connections {
             let (count, name) = (self.max_connections, self.device.name());
             return Err(io::Error::other(format!("{count} on a core are all that {name} allows")));

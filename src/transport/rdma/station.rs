@@ -12,12 +12,12 @@ use std::task::Poll;
 
 use trunkline_rdma::verbs::{Endpoint, EndpointId, Event, Request};
 
-use super::endpoints::{BACKLOG, Endpoints};
+use super::endpoints::{BACKLOG, Endpoints, Notice};
 use super::memory::Ledger;
 use super::poller::Poller;
 use crate::runtime::Core;
 use crate::transport::lobby::{Seat, Warnings};
-use crate::transport::{Service, TICK};
+use crate::transport::{Peer, Service, TICK, Transport};
 
 /// The most events, and the most new connections, between two visits to the core's ring.
 const EVENTS_PER_TURN: usize = 8;
@@ -32,7 +32,7 @@ pub(crate) fn serve<S: Service>(
     let station = Station {
         core: core.clone(),
         index,
-        listeners: if index == 0 { endpoints.take_listeners() } else { Vec::new() },
+        listeners: Vec::new(),
         endpoints,
         service,
         lost_addresses: Vec::new(),
@@ -72,6 +72,9 @@ impl<S: Service> Station<S> {
             {
                 core.wake_next_turn(cx.waker());
             }
+            if self.index == 0 {
+                std::iter::from_fn(|| endpoints.notices.pop()).for_each(|notice| self.heed(notice));
+            }
             while news.take_if(|readable| Pin::new(readable).poll(cx).is_ready()).is_some() {
                 match self.take_events() {
                     Ok(()) => news = Some(core.readable(channel.as_fd())),
@@ -102,6 +105,16 @@ impl<S: Service> Station<S> {
         .await;
     }
 
+    fn heed(&mut self, notice: Notice) {
+        match notice {
+            Notice::Listen(listener) => self.listeners.push(listener),
+            Notice::Close(address) => {
+                self.listeners.retain(|listener| listener.local_address() != Some(address));
+                self.lost_addresses.retain(|lost| *lost != address);
+            }
+        }
+    }
+
     fn take_events(&mut self) -> io::Result<()> {
         for _ in 0..EVENTS_PER_TURN {
             let Some((id, event)) = self.endpoints.channels[self.index].next_event()? else {
@@ -120,7 +133,7 @@ impl<S: Service> Station<S> {
                 if request
                     .endpoint
                     .peer_address()
-                    .is_some_and(|peer| self.service.admits(peer)) =>
+                    .is_some_and(|peer| self.service.admits(peer.ip().to_canonical())) =>
             {
                 self.endpoints.lobby.hand_over(request, &self.warnings);
             }
@@ -156,7 +169,8 @@ impl<S: Service> Station<S> {
 
     fn accept(&mut self, mut request: Request, seat: Seat) -> io::Result<()> {
         let endpoint = &mut request.endpoint;
-        let peer = endpoint.peer_address().ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let ends = endpoint.peer_address().zip(endpoint.local_address());
+        let (address, reached) = ends.ok_or(io::ErrorKind::AddrNotAvailable)?;
         endpoint.move_to(&self.endpoints.channels[self.index])?;
         let running = self
             .pollers
@@ -172,6 +186,6 @@ impl<S: Service> Station<S> {
                 poller
             }
         };
-        poller.accept(request, peer, seat)
+        poller.accept(request, Peer::new(Transport::Rdma, address, reached), seat)
     }
 }

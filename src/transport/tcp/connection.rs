@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::io;
-use std::net::{Shutdown, SocketAddr};
+use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::pin::pin;
 use std::rc::Rc;
@@ -79,13 +79,13 @@ pub(super) struct Connection<S> {
 }
 
 impl<S: Service> Connection<S> {
-    pub fn new(core: Rc<Core>, service: Rc<S>, socket: Socket, peer: SocketAddr) -> Rc<Self> {
-        let admitted = service.admits(peer);
+    pub fn new(core: Rc<Core>, service: Rc<S>, socket: Socket, peer: Peer) -> Rc<Self> {
+        let admitted = service.admits(peer.address.ip());
         Rc::new(Self {
             core,
             service,
             socket,
-            peer: Peer::new(peer),
+            peer,
             admitted,
             reading: Cell::new(true),
             closing: Cell::new(false),
@@ -199,7 +199,7 @@ impl<S: Service> Connection<S> {
     async fn answer(self: Rc<Self>, request: Buffer) {
         let mut reply = self.spare.take();
         let outcome = if self.admitted {
-            contained(pin!(self.service.call(self.peer, &request, &mut reply))).await
+            contained(pin!(self.service.call(&self.peer, &request, &mut reply))).await
         } else {
             turn_away(&request, &mut reply)
         };

@@ -4,8 +4,10 @@ use std::io;
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use crossbeam_queue::SegQueue;
 use rustix::process::{Resource, getrlimit};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
@@ -20,7 +22,26 @@ const KEEPALIVE: Duration = Duration::from_secs(120);
 /// The pause after an accept fails for lack of descriptors or memory.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-pub(crate) fn bind(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
+pub(super) struct Door {
+    socket: Socket,
+    closed: AtomicBool,
+}
+
+/// It stops listening when it is dropped. Its connections stay.
+pub(crate) struct Listener {
+    door: Arc<Door>,
+    pub address: SocketAddr,
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.door.closed.store(true, Ordering::SeqCst);
+        // This ends a waiting accept, and cannot fail on a listening socket.
+        let _ = self.door.socket.shutdown(Shutdown::Both);
+    }
+}
+
+pub(crate) fn bind(address: SocketAddr) -> io::Result<Listener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
@@ -32,37 +53,45 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
-    let bound = socket.local_addr()?.as_socket().unwrap_or(address);
-    Ok((socket, bound))
+    let address = socket.local_addr()?.as_socket().unwrap_or(address);
+    Ok(Listener { door: Arc::new(Door { socket, closed: false.into() }), address })
 }
 
 pub(crate) struct Endpoints {
-    pub(super) listeners: Vec<Socket>,
+    /// For the first core to accept from.
+    pub(super) new_listeners: SegQueue<Arc<Door>>,
     pub(super) lobby: Lobby<Socket>,
 }
 
 impl Endpoints {
-    pub fn new(listeners: Vec<Socket>, cores: usize) -> Arc<Self> {
+    pub fn new(cores: usize) -> Arc<Self> {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let lobby = Lobby::new(cores, (descriptors / 2).min(MAX_CONNECTIONS as u64) as usize);
-        Arc::new(Self { listeners, lobby })
+        Arc::new(Self { new_listeners: SegQueue::new(), lobby })
     }
 
-    /// Makes every core stop reading, answer what it has started, and run out of tasks.
+    /// Starts to take its connections.
+    pub fn open(&self, listener: &Listener) {
+        self.new_listeners.push(listener.door.clone());
+        self.lobby.wake_first_core();
+    }
+
+    pub fn connections(&self, core: usize) -> usize {
+        self.lobby.connections(core)
+    }
+
+    /// Makes every core stop reading and answer what it has started. With the listeners dropped,
+    /// they then run out of tasks.
     pub fn stop(&self) {
         self.lobby.stop();
-        for listener in &self.listeners {
-            // This ends a waiting accept. It fails only if it was done before.
-            let _ = listener.shutdown(Shutdown::Both);
-        }
     }
 
-    pub(super) async fn accept(&self, core: &Core, listener: &Socket) {
+    pub(super) async fn accept(&self, core: &Core, door: &Door) {
         let warnings = Warnings::default();
         loop {
-            match core.accept(listener.as_fd()).await {
-                _ if self.lobby.is_stopped() => return,
+            match core.accept(door.socket.as_fd()).await {
                 Ok(socket) => self.lobby.hand_over(socket.into(), &warnings),
+                Err(_) if door.closed.load(Ordering::SeqCst) => return,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     warnings.cannot_take(error);

@@ -12,6 +12,6 @@ mod endpoints;
 mod framing;
 mod station;
 
-pub(crate) use endpoints::{Endpoints, bind};
+pub(crate) use endpoints::{Endpoints, Listener, bind};
 pub(crate) use framing::Reassembler;
 pub(crate) use station::serve;

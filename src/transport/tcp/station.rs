@@ -14,7 +14,7 @@ use super::connection::Connection;
 use super::endpoints::Endpoints;
 use crate::runtime::Core;
 use crate::transport::lobby::Seat;
-use crate::transport::{Service, TICK};
+use crate::transport::{Peer, Service, TICK, Transport};
 
 /// How many peers a core tells at a time that they are not admitted. It just closes on more.
 const MAX_REFUSED: usize = 16;
@@ -26,14 +26,6 @@ pub(crate) fn serve<S: Service>(
     endpoints: Arc<Endpoints>,
     service: Rc<S>,
 ) {
-    if index == 0 {
-        for listener in 0..endpoints.listeners.len() {
-            let (inner, endpoints) = (core.clone(), endpoints.clone());
-            core.spawn(
-                async move { endpoints.accept(&inner, &endpoints.listeners[listener]).await },
-            );
-        }
-    }
     let station = Station {
         core: core.clone(),
         index,
@@ -62,6 +54,12 @@ impl<S: Service> Station<S> {
         poll_fn(|cx| {
             let arrivals = self.endpoints.lobby.arrivals(self.index, cx.waker());
             arrivals.for_each(|(socket, seat)| self.start(socket, seat));
+            if self.index == 0 {
+                while let Some(listener) = self.endpoints.new_listeners.pop() {
+                    let (core, endpoints) = (self.core.clone(), self.endpoints.clone());
+                    self.core.spawn(async move { endpoints.accept(&core, &listener).await });
+                }
+            }
             let connections = self.connections.borrow();
             if !stopping && self.endpoints.lobby.is_stopped() {
                 stopping = true;
@@ -78,9 +76,9 @@ impl<S: Service> Station<S> {
 
     fn start(self: &Rc<Self>, socket: Socket, seat: Seat) {
         // A peer that has reset the connection already has no address.
-        let Some(peer) = socket.peer_addr().ok().and_then(|peer| peer.as_socket()) else {
-            return;
-        };
+        let ends = [socket.peer_addr(), socket.local_addr()].map(|end| end.ok()?.as_socket());
+        let [Some(address), Some(reached)] = ends else { return };
+        let peer = Peer::new(Transport::Tcp, address, reached);
         let connection = Connection::new(self.core.clone(), self.service.clone(), socket, peer);
         if !connection.admitted {
             if self.refused.get() == MAX_REFUSED {

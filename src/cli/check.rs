@@ -1,0 +1,34 @@
+//! `trunkline check`.
+
+use std::path::PathBuf;
+
+use super::serve::Overrides;
+use super::table::joined;
+use super::{Result, print_json, print_line, settings};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The config file
+    file: PathBuf,
+    /// Print JSON instead of tables
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> Result {
+    let plan = Overrides::default().load(&args.file)?.builder.plan()?;
+    if args.json {
+        return print_json(&plan);
+    }
+    let cores = if plan.cores.is_empty() { "all".into() } else { joined(&plan.cores) };
+    let metrics = plan.metrics.map_or("off".into(), |address| format!("http://{address}/metrics"));
+    let callbacks =
+        if plan.call_back_anywhere { "to any address" } else { "to the client's own address" };
+    print_line(format_args!(
+        "The config is valid.\nState directory  {}\nLease            {} s\nCores            {cores}\n\
+         Callbacks        {callbacks}\nMetrics          {metrics}",
+        plan.state_dir.unwrap_or_default(),
+        plan.lease_seconds,
+    ))?;
+    settings::print(&plan.endpoints, &plan.exports)
+}

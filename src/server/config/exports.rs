@@ -1,0 +1,120 @@
+//! `[[export]]` and `[[referral]]`.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::path::Path;
+
+use ipnet::IpNet;
+
+use super::table::{Result, Table, Value};
+use crate::namespace::{Location, Name, Rule, Security, canonical};
+use crate::server::{Error, Export};
+
+const RULE_KEYS: &[&str] = &[
+    "clients",
+    "read_only",
+    "root_squash",
+    "all_squash",
+    "anonymous_uid",
+    "anonymous_gid",
+    "privileged_ports",
+    "security",
+];
+const EXPORT_KEYS: &[&str] = &["name", "path", "sync", "delegations", "replicas", "rule"];
+const REFERRAL_KEYS: &[&str] = &["name", "locations", "clients"];
+const CLIENTS_EXAMPLE: &str = "[\"192.0.2.0/24\"]";
+
+fn network(value: &Value<'_>) -> Result<IpNet> {
+    value.parsed(|text| {
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(canonical).map_err(|_| {
+            "is no network. Give one such as \"192.0.2.0/24\" or \"2001:db8::7\"; \"0.0.0.0/0\" and \"::/0\" are everyone"
+        })
+    })
+}
+
+fn location(value: &Value<'_>) -> Result<Location> {
+    value.parsed(|text| {
+        text.parse().map_err(|error| {
+            format!("is no location: {error}. Give one such as \"nas2.example.com:/vol\"")
+        })
+    })
+}
+
+fn name(table: &Table<'_>) -> Result<String> {
+    table.require("name", "\"/vol\"")?.parsed(|text| {
+        let name = text.parse::<Name>().map(|name| name.to_string());
+        name.map_err(|reason| format!("cannot be a name: {reason}. Give one such as \"/vol\""))
+    })
+}
+
+/// `rule`, with what `table` says instead.
+fn rule(table: &Table<'_>, mut rule: Rule) -> Result<Rule> {
+    let id = |value: &Value<'_>| value.number(0..=u32::MAX - 1);
+    let security =
+        |value: &Value<'_>| value.choice(&[("sys", Security::Sys), ("none", Security::None)]);
+    table.update("read_only", &mut rule.read_only, Value::flag)?;
+    table.update("root_squash", &mut rule.root_squash, Value::flag)?;
+    table.update("all_squash", &mut rule.all_squash, Value::flag)?;
+    table.update("anonymous_uid", &mut rule.anonymous_uid, id)?;
+    table.update("anonymous_gid", &mut rule.anonymous_gid, id)?;
+    table.update("privileged_ports", &mut rule.privileged_ports, Value::flag)?;
+    table.update("security", &mut rule.security, |value| value.some(security))?;
+    Ok(rule)
+}
+
+/// Adds `export` unless it clashes with an earlier one.
+fn add(exports: &mut Vec<Export>, table: &Table<'_>, export: Export) -> Result<()> {
+    if let Err(error) = exports.iter().try_for_each(|other| export.check_against(other)) {
+        let key = if matches!(error, Error::StorageOverlaps { .. }) { "path" } else { "name" };
+        return Err(table.require(key, "")?.fault(error));
+    }
+    exports.push(export);
+    Ok(())
+}
+
+/// A relative path starts from `base`.
+pub(super) fn add_export(
+    exports: &mut Vec<Export>,
+    section: &Value<'_>,
+    base: &Path,
+) -> Result<()> {
+    let table = section.table(&[EXPORT_KEYS, RULE_KEYS])?;
+    let (name, path) = (name(&table)?, table.require("path", "\"/srv/vol\"")?);
+    let clients = table.require("clients", CLIENTS_EXAMPLE)?.some(network)?;
+    let usual = Rule { privileged_ports: true, security: vec![Security::Sys], ..Rule::default() };
+    let usual = rule(&table, usual)?;
+    let export = Export::directory(super::path(&path, base)?).map_err(|error| path.fault(error))?;
+    let mut export = clients.into_iter().fold(export.at(name).rule(usual.clone()), Export::allow);
+    table.update("sync", &mut export.sync, Value::flag)?;
+    table.update("delegations", &mut export.delegations, Value::flag)?;
+    export.locations = table.items("replicas").iter().map(location).collect::<Result<_>>()?;
+    let mut ruled = HashSet::new();
+    for section in table.items("rule") {
+        let table = section.table(&[RULE_KEYS])?;
+        let (rule, clients) =
+            (rule(&table, usual.clone())?, table.require("clients", CLIENTS_EXAMPLE)?);
+        for network in clients.some(network)? {
+            if !ruled.insert(network) {
+                return Err(clients
+                    .fault(format_args!("{network} has a rule already. Keep one of the two")));
+            }
+            export = export.allow_with(network, rule.clone());
+        }
+    }
+    add(exports, &table, export)
+}
+
+pub(super) fn add_referral(exports: &mut Vec<Export>, section: &Value<'_>) -> Result<()> {
+    let table = section.table(&[REFERRAL_KEYS])?;
+    let (name, example) = (name(&table)?, "[\"nas3.example.com:/archive\"]");
+    let locations = table.require("locations", example)?.some(location)?;
+    let mut referral = Export::referral(locations[0].clone()).at(name);
+    referral.locations = locations;
+    // Otherwise it admits the clients of the exports.
+    if table.get("clients").is_some() || exports.iter().all(|export| export.backend.is_none()) {
+        let clients = table.require("clients", CLIENTS_EXAMPLE)?.some(network)?;
+        referral = clients.into_iter().fold(referral, Export::allow);
+    }
+    add(exports, &table, referral)
+}

@@ -1,0 +1,159 @@
+//! The config file. docs/configuration.md has its keys.
+
+mod endpoints;
+mod exports;
+mod table;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::{fmt, io};
+
+use toml::de::DeTable;
+use tracing::level_filters::LevelFilter;
+
+use self::table::{Fault, Table, Value};
+use self::text::{NoText, line_at};
+use super::Builder;
+use super::builder::LEASE_SECONDS;
+use super::state_dir::check_outside;
+
+const MAX_BYTES: u64 = 4 << 20;
+/// More than any kernel's processor numbers.
+const MAX_CORE: u32 = 8191;
+const KEYS: &[&str] = &[
+    "state_dir",
+    "lease_seconds",
+    "cores",
+    "call_back_anywhere",
+    "log_level",
+    "metrics",
+    "endpoint",
+    "export",
+    "referral",
+];
+const LOG_LEVELS: &[(&str, LevelFilter)] = &[
+    ("off", LevelFilter::OFF),
+    ("error", LevelFilter::ERROR),
+    ("warn", LevelFilter::WARN),
+    ("info", LevelFilter::INFO),
+    ("debug", LevelFilter::DEBUG),
+];
+
+/// What a config file says.
+#[non_exhaustive]
+pub struct Config {
+    /// The server's settings, with the exported directories open.
+    pub builder: Builder,
+    /// For the program's `tracing` subscriber.
+    pub log_level: LevelFilter,
+}
+
+/// What is wrong with a config file. Its message has the place, the cause and the remedy.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub struct ConfigError {
+    /// The file, as it was named.
+    pub file: PathBuf,
+    /// From 1; `None` if the fault is the whole file's.
+    pub line: Option<usize>,
+    /// With the section that it is in, such as `export.path`.
+    pub key: Option<String>,
+    /// The cause and the remedy.
+    pub message: String,
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.file.display())?;
+        self.line.iter().try_for_each(|line| write!(f, ":{line}"))?;
+        self.key.iter().try_for_each(|key| write!(f, ": {key}"))?;
+        write!(f, ": {}", self.message)
+    }
+}
+
+impl Config {
+    /// Reads TOML in UTF-8 or UTF-16. Relative paths in it start from the file's directory.
+    pub fn load(file: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let file = file.as_ref();
+        let error = |line, key, message| ConfigError { file: file.into(), line, key, message };
+        let (bytes, base) = read(file).map_err(|source| {
+            error(
+                None,
+                None,
+                format!("cannot read it: {source}. Name a config file that this user can read"),
+            )
+        })?;
+        let text = text::decode(&bytes).map_err(|NoText(line)| {
+            error(Some(line), None, "this is no UTF-8 or UTF-16. Save the file as UTF-8".into())
+        })?;
+        let document = DeTable::parse(&text).map_err(|fault| {
+            let line = fault.span().map(|span| line_at(text.as_bytes(), span.start));
+            let written = line.and_then(|line| text.lines().nth(line - 1)?.split_once('='));
+            let key = written.map(|(key, _)| key.trim().escape_debug().to_string());
+            let remedy = "Write it as TOML: key = \"text\", 90, true or [\"a\", \"b\"], each key once in a section";
+            error(line, key, format!("{}. {remedy}", fault.message().trim().replace('\n', "; ")))
+        })?;
+        interpret(document.get_ref(), &base).map_err(|Fault { offset, key, message }| {
+            error(Some(line_at(text.as_bytes(), offset)), Some(key), message)
+        })
+    }
+}
+
+/// Its bytes and its directory.
+fn read(file: &Path) -> io::Result<(Vec<u8>, PathBuf)> {
+    let mut bytes = Vec::new();
+    if File::open(file)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_BYTES {
+        return Err(io::Error::other("it is over 4 MiB"));
+    }
+    let mut base = std::path::absolute(file)?;
+    base.pop();
+    Ok((bytes, base))
+}
+
+fn path(value: &Value<'_>, base: &Path) -> table::Result<PathBuf> {
+    match value.text()? {
+        "" => Err(value.fault("it is empty. Give a path")),
+        text => Ok(base.join(text)),
+    }
+}
+
+fn interpret<'t>(document: &'t DeTable<'t>, base: &Path) -> table::Result<Config> {
+    let table = Table::new(String::new(), 0, document, &[KEYS])?;
+    let (mut builder, mut log_level) = (Builder::default(), LevelFilter::INFO);
+    let fixed = &mut builder.fixed;
+    table.update("state_dir", &mut fixed.state_dir, |value| path(value, base).map(Some))?;
+    table.update("lease_seconds", &mut fixed.lease_seconds, |value| value.number(LEASE_SECONDS))?;
+    table.update("call_back_anywhere", &mut fixed.call_back_anywhere, Value::flag)?;
+    table.update("log_level", &mut log_level, |value| value.choice(LOG_LEVELS))?;
+    if let Some(cores) = table.get("cores") {
+        builder = builder.cores(cores.some(|core| Ok(core.number(0..=MAX_CORE)? as usize))?);
+    }
+    table.update("metrics", &mut builder.metrics, |section| {
+        let listen = section.table(&[&["listen"]])?.require("listen", "\"127.0.0.1:9449\"")?;
+        let remedy = "is no IP address with a port. Give one such as \"127.0.0.1:9449\"";
+        listen.parsed(|text| text.parse().map(Some).map_err(|_| remedy))
+    })?;
+    for section in table.items("endpoint") {
+        endpoints::add_endpoint(&mut builder.endpoints, &section)?;
+    }
+    for section in table.items("export") {
+        exports::add_export(&mut builder.exports, &section, base)?;
+    }
+    for section in table.items("referral") {
+        exports::add_referral(&mut builder.exports, &section)?;
+    }
+    if builder.exports.is_empty() {
+        let message = "there is none. Add an [[export]] with a name, a path and clients".into();
+        return Err(Fault { offset: 0, key: "export".into(), message });
+    }
+    if let Some((value, dir)) = table.get("state_dir").zip(builder.fixed.state_dir.as_ref()) {
+        let outside =
+            builder.exports.iter().try_for_each(|export| check_outside(dir, export.path()));
+        outside.map_err(|error| value.fault(error))?;
+    }
+    Ok(Config { builder, log_level })
+}

@@ -1,0 +1,169 @@
+//! Reading values out of TOML tables, with a fault that names the place and the remedy.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+/// How alike a known key has to be, from 0 to 1, to be offered for an unknown one.
+const LIKENESS: f64 = 0.8;
+
+pub(super) struct Fault {
+    /// Into the text.
+    pub offset: usize,
+    pub key: String,
+    pub message: String,
+}
+
+pub(super) type Result<T> = std::result::Result<T, Fault>;
+
+/// A key's value, or one item of it.
+#[derive(Clone)]
+pub(super) struct Value<'t> {
+    /// With the tables that it is in: `export.clients`.
+    key: String,
+    value: &'t Spanned<DeValue<'t>>,
+}
+
+impl<'t> Value<'t> {
+    pub fn fault(&self, message: impl Display) -> Fault {
+        Fault {
+            offset: self.value.span().start,
+            key: self.key.clone(),
+            message: message.to_string(),
+        }
+    }
+
+    fn mismatch(&self, wanted: &str) -> Fault {
+        let found = self.value.get_ref().type_str();
+        let article = if found.starts_with(['a', 'i']) { "an" } else { "a" };
+        self.fault(format_args!("it is {article} {found}. Give {wanted}"))
+    }
+
+    pub fn text(&self) -> Result<&'t str> {
+        self.value.get_ref().as_str().ok_or_else(|| self.mismatch("text in quotes"))
+    }
+
+    pub fn flag(&self) -> Result<bool> {
+        self.value.get_ref().as_bool().ok_or_else(|| self.mismatch("true or false, without quotes"))
+    }
+
+    pub fn number(&self, range: RangeInclusive<u32>) -> Result<u32> {
+        let wanted = format!("a whole number from {} to {}", range.start(), range.end());
+        let integer = self.value.get_ref().as_integer();
+        let integer = integer.ok_or_else(|| self.mismatch(&format!("{wanted}, without quotes")))?;
+        let number = u32::from_str_radix(integer.as_str(), integer.radix()).ok();
+        number
+            .filter(|number| range.contains(number))
+            .ok_or_else(|| self.fault(format_args!("{integer} is out of range. Give {wanted}")))
+    }
+
+    /// Text that `parse` makes sense of. Its error says what is wrong, and what to give.
+    pub fn parsed<T, E: Display>(
+        &self,
+        parse: impl FnOnce(&str) -> std::result::Result<T, E>,
+    ) -> Result<T> {
+        let text = self.text()?;
+        parse(text.trim()).map_err(|error| self.fault(format_args!("{text:?} {error}")))
+    }
+
+    /// One of some words, in any letter case.
+    pub fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T> {
+        self.parsed(|text| {
+            let chosen = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
+            let words = || choices.iter().map(|(word, _)| format!("{word:?}")).collect::<Vec<_>>();
+            chosen
+                .map(|choice| choice.1)
+                .ok_or_else(|| format!("is unknown. Choose from {}", words().join(", ")))
+        })
+    }
+
+    /// The items of an array. Any other value is its only item.
+    pub fn items(&self) -> Vec<Self> {
+        match self.value.get_ref().as_array() {
+            Some(array) => {
+                array.iter().map(|value| Self { key: self.key.clone(), value }).collect()
+            }
+            None => vec![self.clone()],
+        }
+    }
+
+    /// The same where there has to be one.
+    pub fn some<T>(&self, read: impl Fn(&Self) -> Result<T>) -> Result<Vec<T>> {
+        match self.items().as_slice() {
+            [] => Err(self.fault("it is empty. Give at least one")),
+            items => items.iter().map(read).collect(),
+        }
+    }
+
+    pub fn table(&self, known: &[&[&str]]) -> Result<Table<'t>> {
+        let table = self.value.get_ref().as_table();
+        let table = table
+            .ok_or_else(|| self.mismatch(&format!("a section, [[{0}]] or [{0}]", self.key)))?;
+        Table::new(format!("{}.", self.key), self.value.span().start, table, known)
+    }
+}
+
+pub(super) struct Table<'t> {
+    prefix: String,
+    offset: usize,
+    table: &'t DeTable<'t>,
+}
+
+impl<'t> Table<'t> {
+    /// Fails if it has a key that is in none of the `known` lists.
+    pub fn new(
+        prefix: String,
+        offset: usize,
+        table: &'t DeTable<'t>,
+        known: &[&[&str]],
+    ) -> Result<Self> {
+        let known = known.concat();
+        let unknown = table.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
+        let Some(key) = unknown.min_by_key(|key| key.span().start) else {
+            return Ok(Self { prefix, offset, table });
+        };
+        let likeness = |other: &&&str| strsim::jaro_winkler(&key.get_ref().to_lowercase(), other);
+        let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+        let message = match nearest.filter(|nearest| likeness(nearest) > LIKENESS) {
+            Some(nearest) => format!("there is no such key. Did you mean {nearest}?"),
+            None => {
+                format!("there is no such key here. Remove it, or use one of {}", known.join(", "))
+            }
+        };
+        Err(Fault {
+            offset: key.span().start,
+            key: format!("{prefix}{}", key.get_ref().escape_debug()),
+            message,
+        })
+    }
+
+    pub fn get(&self, key: &str) -> Option<Value<'t>> {
+        self.table.get(key).map(|value| Value { key: format!("{}{key}", self.prefix), value })
+    }
+
+    /// `example` is a value that it could have.
+    pub fn require(&self, key: &str, example: &str) -> Result<Value<'t>> {
+        self.get(key).ok_or_else(|| Fault {
+            offset: self.offset,
+            key: format!("{}{key}", self.prefix),
+            message: format!("it is missing. Add a line such as {key} = {example}"),
+        })
+    }
+
+    /// None if the key is missing.
+    pub fn items(&self, key: &str) -> Vec<Value<'t>> {
+        self.get(key).map(|value| value.items()).unwrap_or_default()
+    }
+
+    /// Sets `setting` if the key is there.
+    pub fn update<T>(
+        &self,
+        key: &str,
+        setting: &mut T,
+        read: impl FnOnce(&Value<'t>) -> Result<T>,
+    ) -> Result<()> {
+        self.get(key).map_or(Ok(()), |value| read(&value).map(|read| *setting = read))
+    }
+}

@@ -1,0 +1,229 @@
+//! Fills in the [`report`]s.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::export::Origin;
+use super::listeners::Endpoint;
+use super::report::{self, escape};
+use super::service::now;
+use super::{Builder, Error, Server, lock};
+use crate::backend::{Caller, Context, ObjectId};
+use crate::namespace::{self, Location, Name, Rules};
+use crate::proto::{ClientId, LOCK_TO_END};
+use crate::state::{Access, ClientView, Held, HoldingView, LockMode, Principal};
+use crate::transport::Transport;
+
+fn shown(path: &Path) -> String {
+    escape(path.as_os_str().as_bytes())
+}
+
+fn shown_id(ClientId(id): ClientId) -> String {
+    format!("{id:016x}")
+}
+
+fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
+    items.fold(Vec::new(), |mut seen, item| {
+        seen.extend((!seen.contains(&item)).then_some(item));
+        seen
+    })
+}
+
+pub(super) fn client_report(view: &ClientView, lease_millis: u64) -> report::Client {
+    let routes = || view.routes.iter();
+    let transport = |over_rdma| if over_rdma { Transport::Rdma } else { Transport::Tcp };
+    report::Client {
+        id: shown_id(view.id),
+        name: escape(&view.name),
+        uid: if let Principal::Uid(uid) = view.principal { Some(uid) } else { None },
+        addresses: distinct(routes().map(|route| route.from)),
+        server_addresses: distinct(routes().map(|route| route.reached)),
+        transports: distinct(routes().map(|route| transport(route.over_rdma))),
+        silent_seconds: view.silent_millis / 1000,
+        lapsed: view.silent_millis > lease_millis,
+        callback: view.callback_works,
+        opens: view.opens,
+        locks: view.locks,
+        delegations: view.delegations,
+    }
+}
+
+fn endpoint_report(endpoint: &Endpoint, address: SocketAddr, drained: bool) -> report::Endpoint {
+    let advertise = endpoint.advertised.as_ref().map(ToString::to_string);
+    report::Endpoint { address, transport: endpoint.transport, advertise, drained }
+}
+
+fn export_report(
+    (name, origin): (&Name, &Origin),
+    rules: &Rules,
+    locations: &[Location],
+    (sync, delegations): (bool, bool),
+) -> report::Export {
+    let (kind, path) = match origin {
+        Origin::Directory { path, .. } => ("directory", Some(shown(path))),
+        Origin::Memory => ("memory", None),
+        Origin::Embedder => ("custom", None),
+        Origin::Referral => ("referral", None),
+    };
+    let rules = rules.all().iter().cloned();
+    report::Export {
+        name: name.to_string(),
+        kind: kind.into(),
+        path,
+        fsid: None,
+        grace_seconds: None,
+        sync,
+        delegations,
+        rules: rules
+            .map(|(network, rule)| report::NetworkRule { clients: network.to_string(), rule })
+            .collect(),
+        locations: locations.iter().map(ToString::to_string).collect(),
+    }
+}
+
+fn modes(has: impl Fn(Access) -> bool) -> Option<String> {
+    match (has(Access::Read), has(Access::Write)) {
+        (true, true) => Some("read-write".into()),
+        (true, false) => Some("read".into()),
+        (false, true) => Some("write".into()),
+        (false, false) => None,
+    }
+}
+
+/// The path and the fileid of a file.
+fn identify(export: &namespace::Export, object: &[u8]) -> (Option<String>, Option<u64>) {
+    let (cx, id) = (Context::blocking(Caller::new(0, 0, &[])), ObjectId::new(object));
+    let path = id.and_then(|id| export.backend.path(&cx, &id).ok());
+    let top = export.name.to_string();
+    (
+        path.map(|path| format!("{}/{}", top.trim_end_matches('/'), escape(&path))),
+        id.and_then(|id| Some(export.backend.attributes(&cx, &id).ok()?.file_id)),
+    )
+}
+
+fn lock_report(
+    name: &Name,
+    view: &HoldingView,
+    file: (Option<String>, Option<u64>),
+) -> report::Lock {
+    let only = |access| modes(|other| other == access);
+    let (kind, mode, deny, range) = match view.held {
+        Held::Open(share) => {
+            ("open", modes(|it| share.allows(it)), modes(|it| share.denies(it)), None)
+        }
+        Held::Lock(range, LockMode::Shared) => ("lock", only(Access::Read), None, Some(range)),
+        Held::Lock(range, LockMode::Exclusive) => ("lock", only(Access::Write), None, Some(range)),
+        Held::Delegation(access) => ("delegation", only(access), None, None),
+    };
+    report::Lock {
+        export: name.to_string(),
+        path: file.0,
+        file_id: file.1,
+        kind: kind.into(),
+        mode: mode.unwrap_or_default(),
+        deny,
+        offset: range.map(|range| range.offset()),
+        length: range.map(|range| range.length()).filter(|&length| length != LOCK_TO_END),
+        client: shown_id(view.client),
+        client_name: escape(&view.client_name),
+        owner: escape(&view.owner),
+    }
+}
+
+impl Builder {
+    /// Checks the settings as far as that can be done without listening, and says what they mean.
+    pub fn plan(&self) -> Result<report::Plan, Error> {
+        let Self { exports, endpoints, metrics, fixed, .. } = self.clone().checked()?;
+        let describe = |export: &super::Export| {
+            let (rules, options) = (export.rules(&exports), (export.sync, export.delegations));
+            Ok(export_report((&export.name()?, &export.origin), &rules, &export.locations, options))
+        };
+        Ok(report::Plan {
+            state_dir: fixed.state_dir.as_deref().map(shown),
+            lease_seconds: fixed.lease_seconds,
+            cores: fixed.cores,
+            call_back_anywhere: fixed.call_back_anywhere,
+            metrics,
+            endpoints: endpoints.iter().map(|it| endpoint_report(it, it.address, false)).collect(),
+            exports: exports.iter().map(describe).collect::<Result<_, Error>>()?,
+        })
+    }
+}
+
+impl Server {
+    /// Its endpoints, its exports and the load on each core.
+    pub fn status(&self) -> report::Status {
+        let running = lock(&self.running);
+        let (namespace, clients) =
+            (self.shared.namespace.get(), self.shared.table.client_views(now()));
+        let endpoints = running.listeners.iter().map(|listening| {
+            let address = listening.address();
+            endpoint_report(&listening.endpoint, address, namespace.trunks.is_drained(address.ip()))
+        });
+        let exports = namespace.exports().iter().zip(&running.origins).map(|(export, origin)| {
+            let options = (export.sync, export.delegations);
+            report::Export {
+                fsid: Some(format!("{:016x}", export.identity.id.0)),
+                grace_seconds: export
+                    .volume
+                    .grace_millis_left(now())
+                    .map(|left| left.div_ceil(1000)),
+                ..export_report((&export.name, origin), &export.rules, &export.locations, options)
+            }
+        });
+        let cores = self.shared.tallies.iter().enumerate().map(|(index, tally)| {
+            let (tcp_connections, rdma_connections) = self.stations.connections(index);
+            report::Core {
+                cpu: self.stations.cpus[index],
+                tcp_connections,
+                rdma_connections,
+                requests: tally.requests.get(),
+                requests_per_second: tally.requests_per_second.get(),
+                cpu_percent: tally.cpu_permille.get() as f64 / 10.0,
+            }
+        });
+        report::Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_seconds: self.started.elapsed().as_secs(),
+            state_dir: self.state_dir.as_ref().map(|dir| shown(dir.path())),
+            lease_seconds: self.fixed.lease_seconds,
+            metrics: running.metrics.as_ref().map(|endpoint| endpoint.address),
+            endpoints: endpoints.collect(),
+            exports: exports.collect(),
+            cores: cores.collect(),
+            clients: clients.len(),
+            opens: clients.iter().map(|client| client.opens).sum(),
+            locks: clients.iter().map(|client| client.locks).sum(),
+            delegations: clients.iter().map(|client| client.delegations).sum(),
+        }
+    }
+
+    /// The clients that have a lease, by id.
+    pub fn clients(&self) -> Vec<report::Client> {
+        let mut views = self.shared.table.client_views(now());
+        views.sort_by_key(|view| view.id.0);
+        let lease_millis = u64::from(self.fixed.lease_seconds) * 1000;
+        views.iter().map(|view| client_report(view, lease_millis)).collect()
+    }
+
+    /// Every lock, open and delegation, by export and path. It asks the back ends, and may wait.
+    pub fn locks(&self) -> Vec<report::Lock> {
+        let mut locks = Vec::new();
+        for export in self.shared.namespace.get().exports() {
+            let mut files = HashMap::new();
+            for view in export.volume.holding_views(now()) {
+                let file = files
+                    .entry(view.object.clone())
+                    .or_insert_with(|| identify(export, &view.object));
+                locks.push(lock_report(&export.name, &view, file.clone()));
+            }
+        }
+        fn order(lock: &report::Lock) -> impl Ord {
+            (&lock.export, &lock.path, lock.file_id, &lock.client, &lock.kind, lock.offset)
+        }
+        locks.sort_by(|a, b| order(a).cmp(&order(b)));
+        locks
+    }
+}
