@@ -7,6 +7,7 @@
 pub mod backend;
 mod callback;
 pub mod client;
+pub mod migration;
 mod namespace;
 mod ops;
 mod proto;

@@ -131,6 +131,13 @@ pub trait Backend: Send + Sync + 'static {
     /// directory these include its entries. Needs no permission.
     fn sync(&self, cx: &Context<'_>, object: &ObjectId, durability: Durability) -> Result<()>;
 
+    /// Returns once all written data has reached the storage, where another server would find it.
+    /// Called before a migration. Needs no permission.
+    fn flush(&self, cx: &Context<'_>) -> Result<()> {
+        let _ = cx;
+        Ok(())
+    }
+
     /// Watches `file` for use by anything but this back end's own calls, so that a client may
     /// cache it as its own. Without a watch, no delegation is granted. Needs no permission.
     ///

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
-use super::{ExportId, Location, Name, Rules};
+use super::{ExportId, Location, Name, Rules, Turnstile};
 use crate::backend::{Backend, ObjectId, Properties};
 use crate::proto::Verifier;
 use crate::state::Volume;
@@ -45,6 +45,13 @@ impl Store {
         }
     }
 
+    /// The same export on another back end: its own anew, or a stand-in with this `root`. Clients
+    /// send again what they have not seen committed.
+    pub fn on(&self, backend: Arc<dyn Backend>, root: ObjectId) -> Self {
+        self.write_epoch.fetch_add(self.backend.write_losses() + 1, Ordering::SeqCst);
+        Self { properties: backend.properties(), backend, root, ..self.clone() }
+    }
+
     /// It has no strong count once no namespace, and so no request, has this store.
     pub fn token(&self) -> Weak<AtomicU64> {
         Arc::downgrade(&self.write_epoch)
@@ -66,8 +73,12 @@ impl Store {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Presence {
     Present,
+    /// It is being moved, or nobody knows whether it has been.
+    Frozen,
     /// It is at its [`Export::locations`] (RFC 7530 §8.2).
     Absent,
+    /// The same, but it was here.
+    Moved,
     /// The directories that lead to the others (§7.3).
     Pseudo,
 }
@@ -83,6 +94,8 @@ pub(crate) struct Export {
     pub delegations: bool,
     /// Those on other servers.
     pub locations: Vec<Location>,
+    /// During a move.
+    pub turnstile: Option<Arc<Turnstile>>,
 }
 
 impl std::ops::Deref for Export {

@@ -59,7 +59,7 @@ impl FileHandle {
     }
 
     /// The one that a handle claims to be of.
-    pub(super) fn export_of(handle: &[u8]) -> Result<ExportId, Status> {
+    pub fn export_of(handle: &[u8]) -> Result<ExportId, Status> {
         match handle.first_chunk::<HEADER_BYTES>() {
             Some(&[FORMAT, _, export_id @ ..]) => Ok(ExportId(u64::from_be_bytes(export_id))),
             _ => Err(Status::BadHandle),

@@ -10,8 +10,10 @@ mod location;
 mod name;
 mod pseudo;
 mod rules;
+mod turnstile;
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use ipnet::IpNet;
@@ -24,6 +26,7 @@ pub(crate) use name::Name;
 pub(crate) use pseudo::{PlaceId, store as empty_store};
 pub(crate) use rules::{Denial, Rules, Visitor, canonical, loopback};
 pub use rules::{Rule, Security};
+pub(crate) use turnstile::{Pass, Turnstile};
 
 use self::pseudo::Place;
 use crate::backend::{Kind, Object, ObjectId};
@@ -93,6 +96,8 @@ pub(crate) struct Namespace {
     places: HashMap<PlaceId, Place>,
     /// Those that some export admits.
     networks: Vec<IpNet>,
+    /// The indexes of the exports that have a turnstile.
+    moving: Vec<usize>,
     pub trunks: Trunks,
 }
 
@@ -107,12 +112,16 @@ impl Namespace {
             sync: false,
             delegations: false,
             locations: Vec::new(),
+            turnstile: None,
         };
         let networks = exports.iter().flat_map(|export| export.rules.networks()).collect();
         Self {
             by_id: exports.iter().map(|export| export.identity.id).zip(0..).collect(),
             places: pseudo::lay_out(&exports),
             networks: IpNet::aggregate(&networks),
+            moving: (0..exports.len())
+                .filter(|&index| exports[index].turnstile.is_some())
+                .collect(),
             exports,
             pseudo,
             trunks,
@@ -121,6 +130,21 @@ impl Namespace {
 
     pub fn exports(&self) -> &[Export] {
         &self.exports
+    }
+
+    pub fn has_turnstiles(&self) -> bool {
+        !self.moving.is_empty()
+    }
+
+    /// At most one of them is open.
+    pub fn turnstiles(&self) -> impl Iterator<Item = (&Export, &Arc<Turnstile>)> {
+        let moving = self.moving.iter().map(|&index| &self.exports[index]);
+        moving.filter_map(|export| Some((export, export.turnstile.as_ref()?)))
+    }
+
+    /// Whether any export is.
+    pub fn is_in_grace(&self) -> bool {
+        self.exports.iter().any(|export| export.volume.check_grace_is_over().is_err())
     }
 
     /// Whether `client` may talk to this server at all.
@@ -137,7 +161,8 @@ impl Namespace {
         let rule = export.rules.judge(visitor).map_err(|denial| Miss::Denied(export, denial))?;
         let is_absent = match export.presence {
             Presence::Present => self.trunks.is_drained(visitor.reached.ip()),
-            Presence::Absent => true,
+            Presence::Frozen => return Err(Status::Delay.into()),
+            Presence::Absent | Presence::Moved => true,
             Presence::Pseudo => false,
         };
         Ok(Node { export, rule, is_absent, id, kind })
@@ -212,7 +237,8 @@ impl Namespace {
 
     /// RFC 8587 §5.2.6: the server's own addresses come ahead of the replicas.
     pub fn locations(&self, export: &Export, visitor: &Visitor) -> Vec<Location> {
-        let own = (export.presence != Presence::Absent).then(|| self.trunks.for_visitor(visitor));
+        let own = (!matches!(export.presence, Presence::Absent | Presence::Moved))
+            .then(|| self.trunks.for_visitor(visitor));
         (own.into_iter().flatten())
             .map(|host| Location { host, path: export.name.clone() })
             .chain(export.locations.iter().cloned())

@@ -3,7 +3,7 @@
 use super::MAX_IO_BYTES;
 use super::context::Compound;
 use crate::backend::{Attributes, Kind, Rights, Timestamp, Usage};
-use crate::namespace::{Name, Namespace, Node, PlaceId, Visitor};
+use crate::namespace::{Name, Namespace, Node, PlaceId, Presence, Visitor};
 use crate::proto::{
     AccessOk, Attr, Bitmap, FH_PERSISTENT, Fattr, FileType, Fsid, SpecData, Status, Time, access,
 };
@@ -190,6 +190,10 @@ pub(super) async fn get(cx: &mut Compound<'_>, wanted: Bitmap) -> Result<(), Sta
     // §10.4.3: this is the value that the holder of a new delegation starts from.
     if let Some(held) = cx.granted.take_if(|held| held.file().object == node.id.as_bytes()) {
         held.delegation().inspect(|delegation| delegation.set_base_change(attributes.change));
+        cx.table().note_file_change(node.file_ref());
+    }
+    if node.export.presence == Presence::Moved {
+        cx.located.push(node.export.identity.id);
     }
     query.encode(&mut cx.reply.head, &node, &attributes);
     Ok(())

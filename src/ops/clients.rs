@@ -30,11 +30,33 @@ pub(super) fn confirm(cx: &Compound<'_>, ticket: ClientTicket) -> Result<(), Sta
 pub(super) fn renew(cx: &Compound<'_>, client: ClientId) -> Result<(), Status> {
     // Its connection may be older than the rules. Its locks are not to outlast them.
     cx.namespace().admits(cx.peer.address.ip()).then_some(()).ok_or(Status::Access)?;
-    let renewed = cx.table().renew(cx.actor(), client);
+    let (table, renewed) = (cx.table(), cx.table().renew(cx.actor(), client));
     if matches!(renewed, Ok(()) | Err(Status::CbPathDown)) {
         probe(cx, client);
     }
-    renewed
+    match renewed {
+        Err(Status::Access) => renewed,
+        // RFC 7931 §6.1.3. Any error here would end the mount on Linux; the next RENEW gets it.
+        _ if !cx.located.is_empty() => {
+            cx.located.iter().for_each(|export| table.acknowledge(client, export.0));
+            Ok(())
+        }
+        _ if table.check_not_moved(client).is_ok() => renewed,
+        // One that does not follow the move must still hear of a restart in time to reclaim.
+        Err(Status::StaleClientId)
+            if table.note_notice_given(client) && cx.namespace().is_in_grace() =>
+        {
+            renewed
+        }
+        _ => Err(Status::LeaseMoved),
+    }
+}
+
+/// RFC 7530 §16.5.
+pub(super) fn purge_delegations(cx: &Compound<'_>, client: ClientId) -> Result<(), Status> {
+    cx.table().check_client(client, cx.now)?;
+    cx.table().check_not_moved(client)?;
+    cx.table().purge_delegations(client, cx.now)
 }
 
 /// Tries the callback path out, if it is not known to work (RFC 7530 §10.2).

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::storage::Storage;
 use super::{MAX_MESSAGE_BYTES, Nfs, Shared, Tally};
 use crate::backend::{Kind, ObjectId};
-use crate::namespace::{Denial, Miss, Namespace, Node, Security, Visitor};
+use crate::namespace::{Denial, ExportId, Miss, Namespace, Node, Security, Visitor};
 use crate::proto::{Operations, Status};
 use crate::rpc::Credential;
 use crate::runtime::{BufferPool, Core};
@@ -28,6 +28,8 @@ pub(super) struct Compound<'c> {
     pub presented: Option<ObjectId>,
     /// The delegation that the last OPEN has granted, until the next GETATTR of its file.
     pub granted: Option<Arc<Holding>>,
+    /// The exports that have moved away, and whose new locations it has asked for.
+    pub located: Vec<ExportId>,
     /// All of the COMPOUND's.
     pub operations: Operations<'c>,
     /// The running operation as it came, code and arguments.
@@ -55,6 +57,7 @@ impl<'c> Compound<'c> {
             presented: None,
             granted: None,
             peer,
+            located: Vec::new(),
             operations,
             op_bytes: &[],
         }

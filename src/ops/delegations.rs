@@ -138,6 +138,7 @@ impl<'c> Compound<'c> {
         if !delegation.note_modified(!is_known || view.size != stored.size) {
             return Ok(stored);
         }
+        self.table().note_file_change(file.file_ref());
         // The file itself gets the new time and change, so that neither can ever go back.
         let touch = Changes { modified: Some(SetTime::Now), ..Changes::default() };
         let owner = Caller::new(stored.uid, stored.gid, &[]);

@@ -8,6 +8,9 @@ use crate::state::{
     Access, Actor, Intruder, LockError, LockRequest, OwnerClaim, OwnerKind, Range, Reclaim, Turn,
 };
 
+/// In a first LOCK: after the code, the lock's 28 bytes, a stateid and two seqids.
+const CLIENTID_AT: usize = 56;
+
 /// RFC 7530 §16.10.
 pub(super) async fn lock(cx: &mut Compound<'_>, args: &LockArgs<'_>) -> Result<(), Status> {
     let (table, file) = (cx.table(), cx.current()?);
@@ -17,7 +20,7 @@ pub(super) async fn lock(cx: &mut Compound<'_>, args: &LockArgs<'_>) -> Result<(
     };
     let (lock_state, mut claim) =
         table.claim_holding(locker.stateid, OwnerKind::Lock, cx.now).await?;
-    in_sequence(cx, &mut claim, request(cx, locker.seqid), async |cx, claim| {
+    in_sequence(cx, &mut claim, request(cx, locker.seqid, None), async |cx, claim| {
         lock_state.check(file.file_ref(), locker.stateid)?;
         let (wanted, _reclaim) = wanted(cx, claim, args)?;
         let locked = cx.patiently(HOLD, |now| table.lock(claim, &lock_state, wanted, now)).await;
@@ -39,28 +42,34 @@ async fn first_lock(
     }
     let (open, mut claim) =
         table.claim_holding(locker.open_stateid, OwnerKind::Open, cx.now).await?;
-    in_sequence(cx, &mut claim, request(cx, locker.open_seqid), async |cx, open_claim| {
-        if !open_claim.gate().is_confirmed() {
-            return Err(Status::BadStateId);
-        }
-        let mut claim = table.claim_owner(OwnerKind::Lock, locker.owner, cx.now).await?;
-        let request = request(cx, locker.lock_seqid);
-        // §9.1.10: one that holds nothing might have been forgotten, so it may start anywhere.
-        if !table.has_holdings(&mut claim) {
-            claim.sequence = Default::default();
-        }
-        if claim.sequence.turn(request) != Turn::Next {
-            return Err(Status::BadSeqid);
-        }
-        in_sequence(cx, &mut claim, request, async |cx, claim| {
-            open.check(file.file_ref(), locker.open_stateid)?;
-            let (wanted, _reclaim) = wanted(cx, claim, args)?;
-            let attempt = |now| table.first_lock(Actor { now, ..cx.actor() }, claim, &open, wanted);
-            let locked = cx.patiently(HOLD, attempt).await;
-            put_outcome(cx, args, locked)
-        })
-        .await
-    })
+    in_sequence(
+        cx,
+        &mut claim,
+        request(cx, locker.open_seqid, Some(CLIENTID_AT)),
+        async |cx, open_claim| {
+            if !open_claim.gate().is_confirmed() {
+                return Err(Status::BadStateId);
+            }
+            let mut claim = table.claim_owner(OwnerKind::Lock, locker.owner, cx.now).await?;
+            let request = request(cx, locker.lock_seqid, Some(CLIENTID_AT));
+            // §9.1.10: one that holds nothing might have been forgotten, so it may start anywhere.
+            if !table.has_holdings(&mut claim) {
+                claim.sequence = Default::default();
+            }
+            if claim.sequence.turn(request) != Turn::Next {
+                return Err(Status::BadSeqid);
+            }
+            in_sequence(cx, &mut claim, request, async |cx, claim| {
+                open.check(file.file_ref(), locker.open_stateid)?;
+                let (wanted, _reclaim) = wanted(cx, claim, args)?;
+                let attempt =
+                    |now| table.first_lock(Actor { now, ..cx.actor() }, claim, &open, wanted);
+                let locked = cx.patiently(HOLD, attempt).await;
+                put_outcome(cx, args, locked)
+            })
+            .await
+        },
+    )
     .await
 }
 
@@ -70,6 +79,7 @@ fn wanted<'c>(
     args: &LockArgs<'_>,
 ) -> Result<(LockRequest, Option<Reclaim<'c>>), Status> {
     let (range, volume) = (Range::new(args.offset, args.length)?, &cx.current()?.export.volume);
+    cx.table().check_not_moved(claim.gate().client())?;
     let reclaim = match args.reclaim {
         true => Some(volume.begin_reclaim(claim, false, cx.now)?),
         false => volume.check_grace_is_over().map(|()| None)?,
@@ -118,8 +128,9 @@ pub(super) async fn unlock(cx: &mut Compound<'_>, args: &UnlockArgs) -> Result<(
     let (table, file) = (cx.table(), cx.current()?);
     let (lock_state, mut claim) =
         table.claim_holding(args.stateid, OwnerKind::Lock, cx.now).await?;
-    in_sequence(cx, &mut claim, request(cx, args.seqid), async |cx, claim| {
+    in_sequence(cx, &mut claim, request(cx, args.seqid, None), async |cx, claim| {
         lock_state.check(file.file_ref(), args.stateid)?;
+        table.check_not_moved(lock_state.client())?;
         table
             .unlock(claim, &lock_state, Range::new(args.offset, args.length)?)
             .map(|stateid| cx.put(&stateid))

@@ -8,6 +8,7 @@ mod clients;
 mod compound;
 mod context;
 mod delegations;
+mod freeze;
 mod handles;
 mod io;
 mod lock;
@@ -25,7 +26,7 @@ use std::fmt::Display;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread::Thread;
 
 use arc_swap::ArcSwap;
@@ -61,11 +62,17 @@ pub(crate) struct Shared {
 pub(crate) struct Published {
     current: ArcSwap<Namespace>,
     generation: AtomicU64,
+    /// Kept until no request has them, so that no core has to close a back end.
+    earlier: Mutex<Vec<Arc<Namespace>>>,
 }
 
 impl Published {
     pub fn new(namespace: Namespace) -> Self {
-        Self { current: ArcSwap::from_pointee(namespace), generation: AtomicU64::new(0) }
+        Self {
+            current: ArcSwap::from_pointee(namespace),
+            generation: AtomicU64::new(0),
+            earlier: Mutex::default(),
+        }
     }
 
     pub fn get(&self) -> Arc<Namespace> {
@@ -73,8 +80,16 @@ impl Published {
     }
 
     pub fn replace(&self, namespace: Namespace) {
-        self.current.store(Arc::new(namespace));
+        let before = self.current.swap(Arc::new(namespace));
         self.generation.fetch_add(1, Ordering::Release);
+        self.earlier.lock().unwrap_or_else(PoisonError::into_inner).push(before);
+    }
+
+    /// Drops the earlier ones that are out of use. Returns whether that was all of them.
+    pub fn reap(&self) -> bool {
+        let mut earlier = self.earlier.lock().unwrap_or_else(PoisonError::into_inner);
+        earlier.retain(|namespace| Arc::strong_count(namespace) > 1);
+        earlier.is_empty()
     }
 }
 

@@ -8,7 +8,7 @@ use super::compound::MAX_OPERATIONS;
 use super::context::Compound;
 use crate::proto::{CompoundHeader, Op, Operations, PROC_COMPOUND, PROC_NULL, PROGRAM, VERSION};
 use crate::rpc::{Call, CallError, Credential, Refusal, Reply, VersionRange};
-use crate::state::{CacheLane, CachedReply, KeptReply, Millis};
+use crate::state::{CacheLane, CachedReply, KeptReply, Millis, ReplyCache};
 use crate::transport::{Outgoing, Peer};
 use crate::xdr::{Decoder, Malformed, padding};
 
@@ -56,14 +56,20 @@ impl Nfs {
         let mut first_run = None;
         let left = if header.minor_version == 0 { header.count.min(MAX_OPERATIONS) } else { 0 };
         let operations = Operations { input, left };
+        let (mut namespace, mut _pass) = (self.namespace(), None);
+        if namespace.0.has_turnstiles() {
+            (namespace, _pass) =
+                Box::pin(self.pass_turnstiles(namespace, operations.clone())).await;
+        }
         if let Some(lane) = cache_lane(operations.clone()) {
             let caller = match call.credential {
                 Credential::None => u64::MAX,
                 Credential::Sys(ids) => u64::from(ids.uid) << 32 | u64::from(ids.gid),
             };
             let cache = &self.shared.replies;
-            let claim =
-                cache.claim(cache.key(peer.known_as.get(), call.xid, caller, arguments), now).await;
+            let claim = cache
+                .claim(ReplyCache::key(peer.known_as.get(), call.xid, caller, arguments), now)
+                .await;
             match claim.reply() {
                 CachedReply::None => first_run = Some((claim, lane)),
                 CachedReply::Lost => return Err(Refusal::SystemError),
@@ -75,17 +81,21 @@ impl Nfs {
             }
         }
         let began = self.shared.is_timed.load(Ordering::Relaxed).then(Instant::now);
-        let namespace = self.namespace();
         let mut compound =
             Compound::new(self, &namespace.0, peer, &call.credential, now, operations, reply);
         let main_operation = compound.run(header).await;
+        let export = compound.current.map_or(0, |node| node.export.identity.id.0);
         drop(compound);
         if let Some((began, code)) = began.zip(main_operation) {
             self.tally().note_latency(code, began.elapsed());
         }
         if let Some((claim, lane)) = first_run {
-            let copy =
-                || KeptReply { bytes: reply.to_vec(), payloads: reply.payload_places().collect() };
+            let copy = || KeptReply {
+                bytes: reply.to_vec(),
+                payloads: reply.payload_places().collect(),
+                export,
+                lane,
+            };
             claim.store(&mut self.reply_log.borrow_mut(), lane, reply.len(), copy);
         }
         Ok(())

@@ -7,7 +7,7 @@ use super::attributes::{LOCATIONS, Query, READ_ERROR};
 use super::context::Compound;
 use super::storage::status_of;
 use crate::backend::{DirEntry, Error, Object};
-use crate::namespace::{Node, PlaceId};
+use crate::namespace::{Miss, Node, PlaceId};
 use crate::proto::{Bitmap, Fattr, ReadDirArgs, Status, Verifier};
 use crate::runtime::Pace;
 use crate::xdr::Encoder;
@@ -108,7 +108,10 @@ async fn describe_place(
     out: &mut Encoder,
 ) -> Result<(), Status> {
     // What is listed and cannot be entered takes another flavor.
-    let node = cx.namespace().enter(place, &cx.visitor()).map_err(|_| Status::WrongSec)?;
+    let node = cx
+        .namespace()
+        .enter(place, &cx.visitor())
+        .map_err(|miss| if let Miss::Status(status) = miss { status } else { Status::WrongSec })?;
     let mut query = Query::prepare(cx, &node, wanted).await?;
     if node.is_absent && !wanted.intersects(LOCATIONS) {
         query.error = Status::Moved;

@@ -3,13 +3,23 @@
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::context::Compound;
-use crate::proto::Status;
+use crate::proto::{ClientId, Status};
 use crate::state::{OwnerClaim, Request, StoredReply, Turn};
 
-/// The running operation, as far as it takes to know it again.
-pub(super) fn request(cx: &Compound<'_>, seqid: u32) -> Request {
+/// The running operation, as far as it takes to know it again. A migration may change the clientid
+/// that follows its first `clientid_at` bytes, so that is left out.
+pub(super) fn request(cx: &Compound<'_>, seqid: u32, clientid_at: Option<usize>) -> Request {
     let object = cx.current.as_ref().map_or(0, |node| xxh3_64(node.id.as_bytes()));
-    Request { seqid, digest: xxh3_64_with_seed(cx.op_bytes, object) }
+    let (head, rest) = cx.op_bytes.split_at(clientid_at.unwrap_or(cx.op_bytes.len()));
+    let mut digest = xxh3_64_with_seed(head, object);
+    if let Some(tail) = rest.get(size_of::<ClientId>()..) {
+        digest = xxh3_64_with_seed(tail, digest);
+    }
+    Request {
+        seqid,
+        digest,
+        export: cx.current.as_ref().map_or(0, |node| node.export.identity.id.0),
+    }
 }
 
 /// Runs `operation` if it is the owner's next, and stores what it writes to the reply. If it is the
@@ -40,5 +50,6 @@ pub(super) async fn in_sequence<'c>(
         handle: handle.as_ref().map_or(&[], |handle| handle.as_bytes()),
     };
     claim.sequence.record(request, reply);
+    cx.current.as_ref().inspect(|node| cx.table().note_request(claim, node.file_ref()));
     outcome
 }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use super::listeners::Endpoint;
 use super::{Error, Export, Server};
+use crate::migration;
 use crate::namespace::Host;
 use crate::transport::Transport;
 
@@ -30,6 +31,7 @@ pub struct Builder {
     pub(super) endpoints: Vec<Endpoint>,
     pub(super) advertised: Vec<(IpAddr, String)>,
     pub(super) metrics: Option<SocketAddr>,
+    pub(super) migration: migration::Settings,
     pub(super) fixed: Fixed,
 }
 
@@ -41,6 +43,7 @@ impl Default for Builder {
             endpoints: Vec::new(),
             advertised: Vec::new(),
             metrics: None,
+            migration: migration::Settings::default(),
             fixed: Fixed {
                 cores: Vec::new(),
                 state_dir: None,
@@ -79,6 +82,12 @@ impl Builder {
     /// Serves Prometheus metrics at `http://ADDRESS/metrics`, to anyone who can connect.
     pub fn metrics(mut self, address: SocketAddr) -> Self {
         self.metrics = Some(address);
+        self
+    }
+
+    /// Lets exports move between this server and its peers.
+    pub fn migration(mut self, settings: migration::Settings) -> Self {
+        self.migration = settings;
         self
     }
 
@@ -126,6 +135,9 @@ impl Builder {
             if let Some(state_dir) = &self.fixed.state_dir {
                 super::state_dir::check_outside(state_dir, export.path())?;
             }
+        }
+        if self.migration.listen.is_some() && self.migration.key.is_none() {
+            return Err(Error::NoKey);
         }
         if self.endpoints.is_empty() {
             self = self.listen(DEFAULT_ADDRESS.into());

@@ -47,6 +47,12 @@ pub enum Error {
     )]
     NoStateDir,
 
+    #[error("to listen for migrations the server needs a key. Give it one")]
+    NoKey,
+
+    #[error("an export is being moved. Try again when that is over")]
+    Moving,
+
     #[error("every address that would be left is drained. Undo a drain first")]
     AllDrained,
 

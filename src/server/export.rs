@@ -9,25 +9,34 @@ use ipnet::IpNet;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::Error;
-use crate::backend::{Backend, Local, Memory};
+use super::state_dir::resolve;
+use crate::backend::{Backend, Local, Memory, ObjectId};
 use crate::namespace::{Location, Name, Rule, Rules, loopback};
 
 #[derive(Clone)]
 pub(super) enum Origin {
+    /// It is opened when it comes to be served. A migration may take it away, and bring it back.
     Directory {
-        /// Canonical.
+        /// Canonical, as far as it exists.
         path: PathBuf,
         /// Its device and inode, which a bind mount of it shares.
-        inode: (u64, u64),
-        acts_as_caller: bool,
+        inode: Option<(u64, u64)>,
     },
     /// Nothing of it outlives the server, so nothing is recorded.
-    Memory,
-    Embedder,
+    Memory(Arc<dyn Backend>),
+    Embedder(Arc<dyn Backend>),
     Referral,
 }
 
-/// What tells one export's storage from another's, in a running server and in its state directory.
+/// A back end, and whether it tells one caller from another.
+type Storage = (Arc<dyn Backend>, bool);
+
+/// What tells one export from another in a running server and in its state directory: a
+/// directory's path, or for other storage the export's name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct SiteKey(pub u128);
+
+/// The same with the id of the root that is found there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct StorageKey(pub u128);
 
@@ -39,8 +48,6 @@ pub(super) struct StorageKey(pub u128);
 #[must_use]
 pub struct Export {
     name: String,
-    /// `None` for a referral.
-    pub(super) backend: Option<Arc<dyn Backend>>,
     pub(super) origin: Origin,
     clients: Vec<IpNet>,
     pub(super) rule: Rule,
@@ -48,13 +55,13 @@ pub struct Export {
     pub(super) sync: bool,
     pub(super) delegations: bool,
     pub(super) locations: Vec<Location>,
+    pub(super) standby: bool,
 }
 
 impl Export {
-    fn of(backend: Option<Arc<dyn Backend>>, origin: Origin) -> Self {
+    fn of(origin: Origin) -> Self {
         Self {
             name: "/".into(),
-            backend,
             origin,
             clients: Vec::new(),
             rule: Rule::default(),
@@ -62,33 +69,39 @@ impl Export {
             sync: true,
             delegations: true,
             locations: Vec::new(),
+            standby: false,
         }
     }
 
     /// Exports `backend`. Its filehandles outlive a restart if its name and its root's id stay.
     pub fn new(backend: impl Backend) -> Self {
-        Self::of(Some(Arc::new(backend)), Origin::Embedder)
+        Self::of(Origin::Embedder(Arc::new(backend)))
     }
 
     /// Exports a local directory through [`Local`].
     pub fn directory(path: impl AsRef<Path>) -> Result<Self, Error> {
         let failed = |source| Error::Directory { path: path.as_ref().into(), source };
-        let path = path.as_ref().canonicalize().map_err(failed)?;
-        let (metadata, backend) =
-            (path.metadata().map_err(failed)?, Local::open(&path).map_err(failed)?);
-        let (inode, acts_as_caller) = ((metadata.dev(), metadata.ino()), backend.is_privileged());
-        Ok(Self::of(Some(Arc::new(backend)), Origin::Directory { path, inode, acts_as_caller }))
+        Local::open(&path).map_err(failed)?;
+        Self::movable_directory(path)
+    }
+
+    /// The same for one that need not exist while the export is on another server.
+    pub fn movable_directory(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let failed = |source| Error::Directory { path: path.as_ref().into(), source };
+        let path = resolve(path.as_ref()).map_err(failed)?;
+        let inode = path.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()));
+        Ok(Self::of(Origin::Directory { path, inode }))
     }
 
     /// Exports an empty [`Memory`].
     pub fn memory() -> Self {
-        Self { origin: Origin::Memory, ..Self::new(Memory::new()) }
+        Self::of(Origin::Memory(Arc::new(Memory::new())))
     }
 
     /// Sends clients to another server (RFC 7530 §8.4.3); [`Self::replica`] names more. Unless it
     /// admits clients of its own, it admits those of all the other exports.
     pub fn referral(location: Location) -> Self {
-        Self::of(None, Origin::Referral).replica(location)
+        Self::of(Origin::Referral).replica(location)
     }
 
     /// Where clients find it, such as `/vol`. No export can be within another.
@@ -146,6 +159,17 @@ impl Export {
         self
     }
 
+    /// Whether it is absent until it is migrated here. Once it has come or gone by a migration, the
+    /// state directory's record of that counts instead.
+    pub fn standby(mut self, standby: bool) -> Self {
+        self.standby = standby;
+        self
+    }
+
+    pub(super) fn is_referral(&self) -> bool {
+        matches!(self.origin, Origin::Referral)
+    }
+
     pub(super) fn name(&self) -> Result<Name, Error> {
         self.name.parse().map_err(|reason| Error::ExportName { name: self.name.clone(), reason })
     }
@@ -154,12 +178,36 @@ impl Export {
         if let Origin::Directory { path, .. } = &self.origin { Some(path) } else { None }
     }
 
-    /// A directory is known by its path, and other storage by the export's name; each with its root.
-    pub(super) fn key(&self, name: &Name) -> Option<StorageKey> {
-        let root = self.backend.as_ref()?.root();
+    fn given_backend(&self) -> Option<&Arc<dyn Backend>> {
+        match &self.origin {
+            Origin::Memory(backend) | Origin::Embedder(backend) => Some(backend),
+            Origin::Directory { .. } | Origin::Referral => None,
+        }
+    }
+
+    /// `None` for a referral.
+    pub(super) fn open(&self) -> Result<Option<Storage>, Error> {
+        let Some(path) = self.path() else {
+            return Ok(self.given_backend().map(|it| (it.clone(), true)));
+        };
+        let local =
+            Local::open(path).map_err(|source| Error::Directory { path: path.into(), source })?;
+        let acts_as_caller = local.is_privileged();
+        Ok(Some((Arc::new(local), acts_as_caller)))
+    }
+
+    fn hash(&self, name: &Name, more: &[&[u8]]) -> u128 {
         let named = if name.is_root() { String::new() } else { format!("export {name}") };
-        let origin = self.path().map_or(named.as_bytes(), |path| path.as_os_str().as_bytes());
-        Some(StorageKey(xxh3_128(&[origin, b"\0", root.as_bytes()].concat())))
+        let site = self.path().map_or(named.as_bytes(), |path| path.as_os_str().as_bytes());
+        xxh3_128(&[&[site], more].concat().concat())
+    }
+
+    pub(super) fn site_key(&self, name: &Name) -> SiteKey {
+        SiteKey(self.hash(name, &[]))
+    }
+
+    pub(super) fn storage_key(&self, name: &Name, root: &ObjectId) -> StorageKey {
+        StorageKey(self.hash(name, &[b"\0", root.as_bytes()]))
     }
 
     fn admitted(&self) -> impl Iterator<Item = (IpNet, Rule)> {
@@ -171,8 +219,8 @@ impl Export {
     pub(super) fn rules(&self, all: &[Self]) -> Rules {
         let mut networks: Vec<_> = self.admitted().collect();
         let under_own_rule = |network| (network, self.rule.clone());
-        if networks.is_empty() && self.backend.is_none() {
-            for other in all.iter().filter(|other| other.backend.is_some()) {
+        if networks.is_empty() && self.is_referral() {
+            for other in all.iter().filter(|other| !other.is_referral()) {
                 networks.extend(other.rules(all).networks().map(under_own_rule));
             }
         }
@@ -195,9 +243,11 @@ impl Export {
                 Origin::Directory { path, inode, .. },
                 Origin::Directory { path: other_path, inode: other_inode, .. },
             ) => {
-                inode == other_inode || path.starts_with(other_path) || other_path.starts_with(path)
+                (inode.is_some() && inode == other_inode)
+                    || path.starts_with(other_path)
+                    || other_path.starts_with(path)
             }
-            _ => (self.backend.as_ref().zip(other.backend.as_ref()))
+            _ => (self.given_backend().zip(other.given_backend()))
                 .is_some_and(|(ours, theirs)| Arc::ptr_eq(ours, theirs)),
         };
         let (name, other) = names();

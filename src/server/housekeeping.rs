@@ -39,6 +39,11 @@ impl Books {
         self.tenants.push(Tenant { id, volume, registrar, token });
     }
 
+    /// Whether anything of an export is left.
+    pub fn has(&self, id: ExportId) -> bool {
+        self.tenants.iter().any(|tenant| tenant.id == id)
+    }
+
     fn settle(&mut self, table: &Table, stopping: bool) {
         let (store, mut seen) = (&mut self.store, HashSet::new());
         self.tenants.retain_mut(|Tenant { id, volume, registrar, token }| {
@@ -53,7 +58,7 @@ impl Books {
             if token.strong_count() == 0 {
                 let is_off_record =
                     registrar.as_mut().is_none_or(|registrar| registrar.close(write));
-                stays = !(is_off_record && table.clear_volume(volume));
+                stays = !(is_off_record && table.clear_volume(volume, id.0));
             } else if let Some(registrar) = registrar {
                 registrar.settle(now(), stopping, write);
             }
@@ -80,13 +85,16 @@ impl Housekeeping {
         })?;
         // Were the table or the namespace dropped first, their clients would go off the record.
         let (kept, books) = (shared.clone(), housekeeping.books.clone());
-        let settle = move |stopping| lock(&books).settle(&kept.table, stopping);
+        let settle = move |stopping| {
+            kept.namespace.reap();
+            lock(&books).settle(&kept.table, stopping);
+        };
         shared.registrar.attach(housekeeping.repeat("nfs-registrar", settle)?);
         Ok(housekeeping)
     }
 
     /// Runs `chore` once a second, when its thread is unparked, and once more when stopping.
-    fn repeat(
+    pub fn repeat(
         &mut self,
         name: &str,
         mut chore: impl FnMut(bool) + Send + 'static,

@@ -13,7 +13,7 @@ use super::{Builder, Error, Server, lock};
 use crate::backend::{Caller, Context, ObjectId};
 use crate::namespace::{self, Location, Name, Rules};
 use crate::proto::{ClientId, LOCK_TO_END};
-use crate::state::{Access, ClientView, Held, HoldingView, LockMode, Principal};
+use crate::state::{Access, ClientView, Held, HoldingView, LockMode};
 use crate::transport::Transport;
 
 fn shown(path: &Path) -> String {
@@ -37,7 +37,7 @@ pub(super) fn client_report(view: &ClientView, lease_millis: u64) -> report::Cli
     report::Client {
         id: shown_id(view.id),
         name: escape(&view.name),
-        uid: if let Principal::Uid(uid) = view.principal { Some(uid) } else { None },
+        uid: view.principal.uid(),
         addresses: distinct(routes().map(|route| route.from)),
         server_addresses: distinct(routes().map(|route| route.reached)),
         transports: distinct(routes().map(|route| transport(route.over_rdma))),
@@ -63,14 +63,16 @@ fn export_report(
 ) -> report::Export {
     let (kind, path) = match origin {
         Origin::Directory { path, .. } => ("directory", Some(shown(path))),
-        Origin::Memory => ("memory", None),
-        Origin::Embedder => ("custom", None),
+        Origin::Memory(_) => ("memory", None),
+        Origin::Embedder(_) => ("custom", None),
         Origin::Referral => ("referral", None),
     };
     let rules = rules.all().iter().cloned();
     report::Export {
         name: name.to_string(),
         kind: kind.into(),
+        state: if matches!(origin, Origin::Referral) { "absent" } else { "serving" }.into(),
+        note: None,
         path,
         fsid: None,
         grace_seconds: None,
@@ -135,10 +137,20 @@ fn lock_report(
 impl Builder {
     /// Checks the settings as far as that can be done without listening, and says what they mean.
     pub fn plan(&self) -> Result<report::Plan, Error> {
-        let Self { exports, endpoints, metrics, fixed, .. } = self.clone().checked()?;
+        let Self { exports, endpoints, metrics, migration, fixed, .. } = self.clone().checked()?;
         let describe = |export: &super::Export| {
             let (rules, options) = (export.rules(&exports), (export.sync, export.delegations));
-            Ok(export_report((&export.name()?, &export.origin), &rules, &export.locations, options))
+            let report = export_report(
+                (&export.name()?, &export.origin),
+                &rules,
+                &export.locations,
+                options,
+            );
+            Ok(if export.standby {
+                report::Export { state: "standby".into(), ..report }
+            } else {
+                report
+            })
         };
         Ok(report::Plan {
             state_dir: fixed.state_dir.as_deref().map(shown),
@@ -146,6 +158,7 @@ impl Builder {
             cores: fixed.cores,
             call_back_anywhere: fixed.call_back_anywhere,
             metrics,
+            migration: migration.listen,
             endpoints: endpoints.iter().map(|it| endpoint_report(it, it.address, false)).collect(),
             exports: exports.iter().map(describe).collect::<Result<_, Error>>()?,
         })
@@ -155,6 +168,7 @@ impl Builder {
 impl Server {
     /// Its endpoints, its exports and the load on each core.
     pub fn status(&self) -> report::Status {
+        let migration = lock(&self.peer_listener).as_ref().map(|listener| listener.address);
         let running = lock(&self.running);
         let (namespace, clients) =
             (self.shared.namespace.get(), self.shared.table.client_views(now()));
@@ -162,15 +176,22 @@ impl Server {
             let address = listening.address();
             endpoint_report(&listening.endpoint, address, namespace.trunks.is_drained(address.ip()))
         });
-        let exports = namespace.exports().iter().zip(&running.origins).map(|(export, origin)| {
+        let exports = namespace.exports().iter().zip(&running.slots).map(|(export, slot)| {
             let options = (export.sync, export.delegations);
             report::Export {
+                state: slot.state().into(),
+                note: slot.note(&self.shared.table),
                 fsid: Some(format!("{:016x}", export.identity.id.0)),
                 grace_seconds: export
                     .volume
                     .grace_millis_left(now())
                     .map(|left| left.div_ceil(1000)),
-                ..export_report((&export.name, origin), &export.rules, &export.locations, options)
+                ..export_report(
+                    (&export.name, &slot.spec.origin),
+                    &export.rules,
+                    &export.locations,
+                    options,
+                )
             }
         });
         let cores = self.shared.tallies.iter().enumerate().map(|(index, tally)| {
@@ -187,9 +208,10 @@ impl Server {
         report::Status {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: self.started.elapsed().as_secs(),
-            state_dir: self.state_dir.as_ref().map(|dir| shown(dir.path())),
+            state_dir: self.estate.state_dir.as_ref().map(|dir| shown(dir.path())),
             lease_seconds: self.fixed.lease_seconds,
             metrics: running.metrics.as_ref().map(|endpoint| endpoint.address),
+            migration,
             endpoints: endpoints.collect(),
             exports: exports.collect(),
             cores: cores.collect(),

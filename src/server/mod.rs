@@ -7,11 +7,13 @@ mod config;
 mod cores;
 mod drain;
 mod error;
+mod estate;
 mod export;
 mod housekeeping;
 mod inspection;
 mod listeners;
 mod metrics;
+mod moves;
 mod records;
 mod reload;
 pub mod report;
@@ -33,8 +35,9 @@ pub use export::Export;
 
 use self::builder::Fixed;
 use self::cores::Stations;
+use self::estate::{Estate, Running};
 use self::housekeeping::Housekeeping;
-use self::reload::Running;
+use self::moves::{Moves, PeerListener};
 use self::state_dir::StateDir;
 use crate::callback::Post;
 use crate::namespace::{Namespace, Trunks};
@@ -68,12 +71,12 @@ pub struct Server {
     fixed: Fixed,
     started: Instant,
     /// Held for each change, so that they come one at a time.
-    running: Mutex<Running>,
+    running: Arc<Mutex<Running>>,
+    peer_listener: Mutex<Option<PeerListener>>,
     cores: Vec<JoinHandle<()>>,
     /// Dropped when the cores have ended.
     housekeeping: Housekeeping,
-    /// Locked until the threads have ended.
-    state_dir: Option<StateDir>,
+    estate: Arc<Estate>,
 }
 
 impl Server {
@@ -107,24 +110,39 @@ impl Server {
         let shared = Arc::new(Shared {
             namespace: Published::new(Namespace::new(Vec::new(), Trunks::default())),
             table: table.into(),
-            replies: ReplyCache::new(u64::from_be_bytes(random()?)),
+            replies: ReplyCache::default(),
             post: Post::new(cores),
             registrar: Bell::default(),
             tallies: (0..cores).map(|_| Tally::new()).collect(),
             is_timed: false.into(),
         });
+        let (housekeeping, running) =
+            (Housekeeping::start(&shared)?, Arc::new(Mutex::new(running)));
+        let estate = Arc::new(Estate {
+            shared: shared.clone(),
+            stations: stations.clone(),
+            running: running.clone(),
+            books: housekeeping.books.clone(),
+            moves: Moves::default(),
+            lease_seconds: fixed.lease_seconds,
+            state_dir,
+        });
+        let (started, peer_listener, cores) = (Instant::now(), Mutex::default(), Vec::new());
         let mut server = Self {
-            housekeeping: Housekeeping::start(&shared)?,
             shared,
             stations,
             fixed,
-            started: Instant::now(),
-            running: running.into(),
-            cores: Vec::new(),
-            state_dir,
+            started,
+            running,
+            peer_listener,
+            cores,
+            housekeeping,
+            estate,
         };
         cores::start(&server.stations, &server.shared, &mut server.cores)?;
-        server.apply(&mut lock(&server.running), builder, listeners)?;
+        server.apply(builder, listeners, &mut lock(&server.peer_listener))?;
+        let estate = server.estate.clone();
+        server.housekeeping.repeat("nfs-settler", move |stopping| estate.settle(stopping))?;
         Ok(server)
     }
 
@@ -147,7 +165,11 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        *lock(&self.running) = Running::default();
+        // A move that is arriving finds its connection closed, and is called off.
+        lock(&self.peer_listener).take();
+        let mut running = lock(&self.running);
+        (running.listeners, running.metrics) = (Vec::new(), None);
+        drop(running);
         self.stations.stop();
         self.shared.post.stop();
         for thread in self.cores.drain(..) {

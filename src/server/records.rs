@@ -72,7 +72,7 @@ fn read_copy(bytes: &[u8]) -> Result<Result<Found, u32>, redb::Error> {
     for entry in snapshot.open_table(CLIENTS)?.iter()? {
         let (key, value) = entry?;
         let ((export, name), (uid, lease_millis, lost_delegation)) = (key.value(), value.value());
-        let principal = uid.map_or(Principal::Anonymous, Principal::Uid);
+        let principal = Principal::of(uid);
         found.push((
             ExportId(export),
             ClientRecord { name: name.into(), principal, lease_millis, lost_delegation },
@@ -103,17 +103,10 @@ impl RecordFile {
             for change in changes {
                 match change {
                     RecordChange::Remove(name) => table.remove((export.0, &**name))?,
-                    RecordChange::Write(record) => {
-                        let uid = if let Principal::Uid(uid) = record.principal {
-                            Some(uid)
-                        } else {
-                            None
-                        };
-                        table.insert(
-                            (export.0, &*record.name),
-                            (uid, record.lease_millis, record.lost_delegation),
-                        )?
-                    }
+                    RecordChange::Write(record) => table.insert(
+                        (export.0, &*record.name),
+                        (record.principal.uid(), record.lease_millis, record.lost_delegation),
+                    )?,
                 };
             }
             Ok(())

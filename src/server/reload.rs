@@ -3,41 +3,18 @@
 //! All that can fail comes first and changes nothing that clients could see. Then one new namespace
 //! is published.
 
-use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::cores::Stations;
-use super::export::{Origin, StorageKey};
-use super::listeners::{Endpoint, ListenerChange, Listening};
+use super::estate::Running;
+use super::listeners::{Endpoint, ListenerChange};
 use super::metrics::{MetricsEndpoint, Scraper};
-use super::records::{self, Found, RecordFile};
-use super::service::now;
+use super::moves::PeerListener;
 use super::state_dir::{self, StateDir};
-use super::{Builder, Error, Export, Server, lock, random};
-use crate::namespace::{self, Identity, Name, Namespace, Presence, Store, Trunks, empty_store};
-use crate::state::Volume;
+use super::{Builder, Error, Server, lock, records};
+use crate::namespace::{self, Namespace, Trunks};
 use crate::transport::Transport;
-
-/// What a server has made of its settings.
-#[derive(Default)]
-pub(super) struct Running {
-    pub listeners: Vec<Listening>,
-    pub metrics: Option<MetricsEndpoint>,
-    /// In the order of the namespace's.
-    pub origins: Vec<Origin>,
-    stores: HashMap<StorageKey, Store>,
-    /// The recovery records of exports that have not been served since the start.
-    found: Found,
-}
-
-/// An export's storage, before its grace period starts.
-enum Storage {
-    Referral,
-    Kept(StorageKey),
-    New { key: StorageKey, identity: Identity, is_lasting: bool, write_epoch: u64 },
-}
 
 impl Running {
     pub fn bind(&self, builder: &Builder, stations: &Stations) -> Result<ListenerChange, Error> {
@@ -48,7 +25,11 @@ impl Running {
     pub fn inspect(&mut self, dir: &StateDir, builder: &Builder) -> Result<(), Error> {
         dir.check_format()?;
         for export in &builder.exports {
-            export.key(&export.name()?).map(|key| dir.known_identity(key)).transpose()?;
+            let name = export.name()?;
+            dir.placement(export.site_key(&name))?;
+            if let Ok(Some((backend, _))) = export.open() {
+                dir.known_identity(export.storage_key(&name, &backend.root()))?;
+            }
         }
         self.found = records::inspect(&dir.records_path())?;
         Ok(())
@@ -69,7 +50,10 @@ impl Server {
         let state_dir = new.state_dir.as_deref().and_then(|path| state_dir::resolve(path).ok());
         let changes = [
             ("cores", old.cores != new.cores),
-            ("state_dir", self.state_dir.as_ref().map(StateDir::path) != state_dir.as_deref()),
+            (
+                "state_dir",
+                self.estate.state_dir.as_ref().map(StateDir::path) != state_dir.as_deref(),
+            ),
             ("lease_seconds", old.lease_seconds != new.lease_seconds),
             ("call_back_anywhere", old.call_back_anywhere != new.call_back_anywhere),
         ];
@@ -78,127 +62,65 @@ impl Server {
         if !settings.is_empty() {
             return Err(Error::NeedsRestart { settings });
         }
-        let mut running = lock(&self.running);
-        let listeners = running.bind(&builder, &self.stations)?;
-        self.apply(&mut running, builder, listeners)
+        let mut peer_listener = lock(&self.peer_listener);
+        let turn = self.estate.moves.try_turn().ok_or(Error::Moving)?;
+        let listeners = lock(&self.running).bind(&builder, &self.stations)?;
+        let replaced = self.apply(builder, listeners, &mut peer_listener);
+        // Its threads may be waiting for the turn.
+        drop(turn);
+        replaced.map(drop)
     }
 
+    /// Returns the listener for peers that is no longer wanted.
     pub(super) fn apply(
         &self,
-        running: &mut Running,
         builder: Builder,
         listeners: ListenerChange,
-    ) -> Result<(), Error> {
-        let before = self.shared.namespace.get();
-        let trunks = trunks_after(&before.trunks, listeners.addresses(&running.listeners));
+        peer_listener: &mut Option<PeerListener>,
+    ) -> Result<Option<PeerListener>, Error> {
+        let (estate, running) = (&self.estate, &mut *lock(&self.running));
+        let trunks = trunks_after(
+            &self.shared.namespace.get().trunks,
+            listeners.addresses(&running.listeners),
+        );
         if !trunks.has_open_address() {
             return Err(Error::AllDrained);
         }
-        let prepare = |export: &Export| {
-            let name = export.name()?;
-            Ok((self.prepare_storage(running, export, &name)?, name))
-        };
-        let prepared: Vec<_> = builder.exports.iter().map(prepare).collect::<Result<_, Error>>()?;
-        let mut metrics = None;
+        let prepare = |spec| estate.prepare(&running.slots, spec, &builder.exports);
+        let prepared: Vec<_> = builder.exports.iter().map(prepare).collect::<Result<_, _>>()?;
+        let peer_address = builder.migration.listen;
+        let peer_socket = (peer_address != peer_listener.as_ref().map(|listener| listener.wanted))
+            .then(|| peer_address.map(|address| PeerListener::bind(address, estate)).transpose())
+            .transpose()?;
         if builder.metrics != running.metrics.as_ref().map(|endpoint| endpoint.wanted) {
-            let scraper = || Scraper::new(&self.shared, &self.stations);
-            let start = |address| MetricsEndpoint::start(address, scraper());
-            metrics = Some(builder.metrics.map(start).transpose()?);
+            let start = |address| {
+                MetricsEndpoint::start(address, Scraper::new(&self.shared, &self.stations))
+            };
+            running.metrics = builder.metrics.map(start).transpose()?;
+            self.shared.is_timed.store(running.metrics.is_some(), Ordering::Relaxed);
         }
 
-        let (mut stores, mut exports) = (HashMap::new(), Vec::new());
-        for (export, (storage, name)) in builder.exports.iter().zip(prepared) {
-            let (key, store) = self.open_store(running, export, &name, storage);
-            stores.extend(key.map(|key| (key, store.clone())));
-            exports.push(namespace::Export {
-                name,
-                store,
-                presence: if key.is_some() { Presence::Present } else { Presence::Absent },
-                rules: export.rules(&builder.exports),
-                sync: export.sync,
-                delegations: export.delegations && key.is_some(),
-                locations: export.locations.clone(),
-            });
+        let before = std::mem::take(&mut running.slots);
+        for (mut slot, opened) in prepared {
+            if let Some(opened) = opened {
+                estate.serve(&mut slot, opened, &mut running.found);
+            }
+            if before.iter().all(|known| known.key != slot.key) {
+                estate.discard_records(&slot, &mut running.found);
+                estate.post_notices(&slot);
+            }
+            running.slots.push(slot);
         }
-        running.stores = stores;
-        running.origins = builder.exports.into_iter().map(|export| export.origin).collect();
-        if let Some(metrics) = metrics {
-            self.shared.is_timed.store(metrics.is_some(), Ordering::Relaxed);
-            running.metrics = metrics;
-        }
-        self.publish(Namespace::new(exports, trunks));
+        running.migration = builder.migration;
+        estate.publish(&running.slots, trunks);
         running.listeners = listeners.open(std::mem::take(&mut running.listeners), &self.stations);
-        Ok(())
+        Ok(peer_socket
+            .and_then(|new| std::mem::replace(peer_listener, new.inspect(PeerListener::open))))
     }
 
     pub(super) fn publish(&self, namespace: Namespace) {
         self.shared.namespace.replace(namespace);
         self.stations.wake();
-    }
-
-    fn prepare_storage(
-        &self,
-        running: &Running,
-        export: &Export,
-        name: &Name,
-    ) -> Result<Storage, Error> {
-        let Some(key) = export.key(name) else { return Ok(Storage::Referral) };
-        if running.stores.contains_key(&key) {
-            return Ok(Storage::Kept(key));
-        }
-        let dir = self.state_dir.as_ref().filter(|_| !matches!(export.origin, Origin::Memory));
-        let identity = match dir {
-            None => state_dir::new_identity()?,
-            Some(dir) => {
-                let identity = dir.export_identity(key, export.path())?;
-                let mut books = lock(&self.housekeeping.books);
-                if books.store.is_none() {
-                    books.store = Some(Box::new(RecordFile::open(dir.records_path())?));
-                }
-                identity
-            }
-        };
-        let write_epoch = u64::from_be_bytes(random()?);
-        Ok(Storage::New { key, identity, is_lasting: dir.is_some(), write_epoch })
-    }
-
-    fn open_store(
-        &self,
-        running: &mut Running,
-        export: &Export,
-        name: &Name,
-        storage: Storage,
-    ) -> (Option<StorageKey>, Store) {
-        let (Storage::New { key, identity, is_lasting, write_epoch }, Some(backend)) =
-            (&storage, export.backend.clone())
-        else {
-            return match storage {
-                Storage::Kept(key) => (Some(key), running.stores[&key].clone()),
-                _ => (None, empty_store(Some(name))),
-            };
-        };
-        let (mut volume, mut registrar) = (Arc::default(), None);
-        if *is_lasting {
-            let own = running.found.extract_if(.., |(export, _)| *export == identity.id);
-            let lease_millis = u64::from(self.fixed.lease_seconds) * 1000;
-            let recovering =
-                Volume::recovering(own.map(|found| found.1).collect(), lease_millis, now());
-            (volume, registrar) = (recovering.0, Some(recovering.1));
-        }
-        if let Some(millis) = Volume::grace_millis_left(&volume, now()) {
-            let seconds = millis.div_ceil(1000);
-            tracing::info!(
-                "{name}: for {seconds} seconds, only clients that reclaim their opens and locks get any"
-            );
-        }
-        if matches!(export.origin, Origin::Directory { acts_as_caller: false, .. }) {
-            tracing::info!(
-                "{name}: not running as root, so every client acts as this process's user"
-            );
-        }
-        let store = Store::new(*identity, backend, volume, *write_epoch);
-        lock(&self.housekeeping.books).add(&store, registrar);
-        (Some(*key), store)
     }
 }
 

@@ -21,6 +21,8 @@ pub struct Status {
     pub state_dir: Option<String>,
     pub lease_seconds: u32,
     pub metrics: Option<SocketAddr>,
+    /// Where it takes exports from peers.
+    pub migration: Option<SocketAddr>,
     pub endpoints: Vec<Endpoint>,
     pub exports: Vec<Export>,
     pub cores: Vec<Core>,
@@ -40,6 +42,8 @@ pub struct Plan {
     pub cores: Vec<usize>,
     pub call_back_anywhere: bool,
     pub metrics: Option<SocketAddr>,
+    /// Where it takes exports from peers.
+    pub migration: Option<SocketAddr>,
     pub endpoints: Vec<Endpoint>,
     pub exports: Vec<Export>,
 }
@@ -59,6 +63,11 @@ pub struct Export {
     pub name: String,
     /// `directory`, `memory`, `custom` or `referral`.
     pub kind: String,
+    /// `serving`, `standby`, `leaving`, `frozen`, `in-doubt`, `arriving`, `moved`, or for a referral
+    /// `absent`.
+    pub state: String,
+    /// What an administrator should know or do about that.
+    pub note: Option<String>,
     pub path: Option<String>,
     /// In hexadecimal. Known once it is served.
     pub fsid: Option<String>,
@@ -143,6 +152,27 @@ pub struct Lock {
     pub client_name: String,
     /// The client's name for the holder, such as a process. A delegation has none.
     pub owner: String,
+}
+
+/// What a migration has moved.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Move {
+    pub export: String,
+    /// Where clients are sent.
+    pub locations: Vec<String>,
+    /// If not, clients reclaim theirs in a grace period, and the counts are zero.
+    pub with_state: bool,
+    pub clients: usize,
+    pub opens: usize,
+    pub locks: usize,
+    pub delegations: usize,
+    /// From when requests were first held until they were sent on; `None` if the export still is
+    /// frozen, or was so on another server.
+    pub frozen_millis: Option<f64>,
+    /// The names of the clients whose id holds this server's address. They call themselves something
+    /// else at the destination, and so do not renew the lease that their state is under.
+    pub non_uniform_clients: Vec<String>,
 }
 
 /// Any bytes as one line of printable text. No two give the same.

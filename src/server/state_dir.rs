@@ -6,6 +6,7 @@
 //! | `server.json` | The issuer of the last boot |
 //! | `recovery.redb` | The clients that may reclaim ([`super::records`]) |
 //! | `export-HASH.json` | One export's id and handle key. `HASH` is its [`StorageKey`] |
+//! | `site-HASH.json` | Where an export is that has been part of a migration ([`super::moves`]). `HASH` is its [`SiteKey`] |
 //! | `admin.sock` | The [admin socket](super::admin), while the server runs |
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
@@ -16,7 +17,8 @@ use std::path::{Component, Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::export::StorageKey;
+use super::export::{SiteKey, StorageKey};
+use super::moves::Placement;
 use super::{Error, random};
 use crate::namespace::{ExportId, Identity};
 use crate::state::Issuer;
@@ -138,6 +140,14 @@ impl StateDir {
         Ok(identity)
     }
 
+    pub fn placement(&self, key: SiteKey) -> Result<Option<Placement>, Error> {
+        read(&placement_path(&self.path, key))
+    }
+
+    pub fn write_placement(&self, key: SiteKey, placement: &Placement) -> Result<(), Error> {
+        self.write(&placement_path(&self.path, key), placement)
+    }
+
     fn write(&self, path: &Path, record: impl Serialize) -> Result<(), Error> {
         let replace = || {
             let draft = path.with_extension("new");
@@ -153,6 +163,10 @@ impl StateDir {
         };
         replace().map_err(|source| Error::StateDir { path: self.path.clone(), source })
     }
+}
+
+pub(super) fn placement_path(state_dir: &Path, SiteKey(hash): SiteKey) -> PathBuf {
+    state_dir.join(format!("site-{hash:032x}.json"))
 }
 
 /// `exported` is the canonical path of a directory that is served.

@@ -34,14 +34,14 @@ pub(crate) enum Principal {
 pub(super) struct Client {
     pub id: ClientId,
     pub name: Arc<[u8]>,
-    verifier: Verifier,
+    pub verifier: Verifier,
     pub principal: Principal,
     confirmed: AtomicBool,
     pub lease: Lease,
     /// Retired when the client is freed.
     pub owners: Rcu<Owners>,
     /// The other principals that have opened a file.
-    users: Rcu<RedBlackTreeSetSync<Principal>>,
+    pub users: Rcu<RedBlackTreeSetSync<Principal>>,
     /// Its opens and delegations.
     pub open_count: AtomicUsize,
     pub delegation_count: AtomicUsize,
@@ -50,7 +50,7 @@ pub(super) struct Client {
     /// The time of its last open, for the recovery records to see that it is not idle.
     pub last_open: AtomicU64,
     /// The address that it first came from.
-    home: IpAddr,
+    pub home: IpAddr,
     pub routes: Rcu<Vec<Route>>,
     /// The exports that have it on record.
     pub memberships: AtomicUsize,
@@ -145,7 +145,7 @@ impl Table {
         if self.clients.len() >= self.settings.max_clients {
             return Err(SetClientIdError::Full);
         }
-        let (fresh, confirm) = self.add_client(actor, args);
+        let (fresh, confirm) = self.add_client(actor, args, None);
         let outcome = self.names.update(&fresh.name, |registration| {
             let mut client = &fresh;
             if let Some(held) = &registration.confirmed {
@@ -177,11 +177,18 @@ impl Table {
         Ok(ticket)
     }
 
-    /// An unconfirmed client that no name leads to yet, and a confirm verifier.
-    fn add_client(&self, actor: Actor, args: &SetClientIdArgs<'_>) -> (Arc<Client>, Verifier) {
+    /// An unconfirmed client that no name leads to yet, and a confirm verifier. It gets the
+    /// `wanted` id if that is free.
+    fn add_client(
+        &self,
+        actor: Actor,
+        args: &SetClientIdArgs<'_>,
+        mut wanted: Option<ClientId>,
+    ) -> (Arc<Client>, Verifier) {
         loop {
             let number = self.client_count.fetch_add(1, Relaxed);
-            let id = ClientId(u64::from(self.settings.issuer.0) << 32 | u64::from(number as u32));
+            let own = ClientId(u64::from(self.settings.issuer.0) << 32 | u64::from(number as u32));
+            let id = wanted.take().unwrap_or(own);
             let client = Arc::new(Client {
                 id,
                 name: args.name.0.into(),
@@ -295,6 +302,52 @@ impl Table {
         let note = |client: &Client| client.connection.store(actor.connection, Relaxed);
         note(client);
         client.predecessor().and_then(|old| self.clients.with(&old, |_, old| note(old)));
+    }
+
+    /// The lease for a client whose state comes from another server, where it was last renewed at
+    /// `actor.now` (RFC 7931 §6.1.1.1). `None` if the client has rebooted since, as seen here.
+    pub(super) fn adopt_client(
+        &self,
+        actor: Actor,
+        args: &SetClientIdArgs<'_>,
+        wanted: Option<ClientId>,
+        now: Millis,
+    ) -> Result<Option<Arc<Client>>, SetClientIdError> {
+        if self.clients.len() >= self.settings.max_clients {
+            return Err(SetClientIdError::Full);
+        }
+        let (fresh, confirm) = self.add_client(actor, args, wanted);
+        fresh.confirmed.store(true, Release);
+        let callback = Arc::new(Callback::new(fresh.id, args, actor.peer, false));
+        fresh.callback.update::<(), ()>(|_| Ok((Some(Some(callback.clone())), ())));
+        let outcome = self.names.update(&fresh.name, |registration| {
+            if let Some(held) = &registration.confirmed
+                && let Some(renewed) = held.client.lease.renewed_at()
+            {
+                let resident = &held.client;
+                if self.is_in_use(resident, Actor { now, ..actor }) {
+                    return Err(SetClientIdError::InUse(held.callback.clone()));
+                }
+                if resident.principal == actor.principal {
+                    if resident.verifier == args.verifier {
+                        return Ok((Some(resident.clone()), [None, None]));
+                    } else if renewed > actor.now {
+                        return Ok((None, [None, None]));
+                    }
+                }
+            }
+            let record = Record { client: fresh.clone(), confirm, callback: callback.clone() };
+            // A SETCLIENTID that is under way gets NFS4ERR_STALE_CLIENTID, and finds this one next.
+            let replaced =
+                [registration.confirmed.replace(record), registration.unconfirmed.take()];
+            Ok((Some(fresh.clone()), replaced))
+        });
+        if !matches!(&outcome, Ok((Some(client), _)) if Arc::ptr_eq(client, &fresh)) {
+            self.free_client(&fresh, now);
+        }
+        let (client, replaced) = outcome?;
+        replaced.iter().flatten().for_each(|record| record.client.lease.end(now));
+        Ok(client.filter(|client| client.lease.renew(actor.now).is_ok()))
     }
 
     /// Takes a freed client out of both indexes.

@@ -10,8 +10,8 @@ use super::holding::{Kind, OpenModes};
 use super::recalls::Recall;
 use super::share::ShareSet;
 use super::sync::Gate;
-use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use super::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use super::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use super::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
 use super::{Access, Actor, FileRef, Holding, Millis, OwnerClaim, OwnerKind, Share, Table};
 use crate::proto::{ClientId, OwnerName, StateId, Status};
 use crate::xdr::Bounded;
@@ -30,11 +30,27 @@ pub(crate) struct Delegation {
     /// The change attribute that the holder started from (§10.4.3).
     base_change: AtomicU64,
     modified: AtomicBool,
+    /// It is off its file, or about to be.
+    is_over: AtomicBool,
     pub(super) recall: Recall,
     watch: Arc<Gate<(), Option<WatchGuard>>>,
 }
 
 impl Delegation {
+    pub(super) fn new(access: Access, modes: OpenModes, handle: &[u8], connection: u64) -> Self {
+        Self {
+            access,
+            modes,
+            handle: handle.into(),
+            connection,
+            base_change: AtomicU64::new(0),
+            modified: AtomicBool::new(false),
+            is_over: AtomicBool::new(false),
+            recall: Recall::default(),
+            watch: Gate::new((), None),
+        }
+    }
+
     pub fn base_change(&self) -> u64 {
         self.base_change.load(Acquire)
     }
@@ -48,15 +64,25 @@ impl Delegation {
         self.modified.fetch_or(now, Relaxed) || now
     }
 
-    /// Only before the delegation is on its file, so nothing else touches the watch.
     pub fn keep_watch(&self, watch: WatchGuard) {
         if let Some(mut slot) = self.watch.try_claim() {
             *slot = Some(watch);
         }
+        // Either this sees the end, or the end finds the watch.
+        fence(SeqCst);
+        if self.is_over.load(Relaxed) {
+            self.drop_watch();
+        }
+    }
+
+    pub fn drop_watch(&self) {
+        self.watch.try_claim().and_then(|mut slot| slot.take());
     }
 
     pub(super) fn end_watch(&self) {
-        self.watch.try_claim().and_then(|mut slot| slot.take());
+        self.is_over.store(true, Relaxed);
+        fence(SeqCst);
+        self.drop_watch();
     }
 }
 
@@ -130,16 +156,7 @@ impl Table {
         let modes = OpenModes::new();
         modes.set_users(share, uid);
         modes.set_shares(ShareSet::default().with(Share::of(Access::Read)).with(Share::of(access)));
-        let delegation = Delegation {
-            access,
-            modes,
-            handle: handle.into(),
-            connection: actor.connection,
-            base_change: AtomicU64::new(0),
-            modified: AtomicBool::new(false),
-            recall: Recall::default(),
-            watch: Gate::new((), None),
-        };
+        let delegation = Delegation::new(access, modes, handle, actor.connection);
         let place = (file.volume.clone(), file.object.into());
         let holding =
             self.add_holding(actor, &mut claim, place, Kind::Delegation(Box::new(delegation)))?;
@@ -216,6 +233,7 @@ impl Table {
     ) -> Result<(), Status> {
         let (holding, mut claim) = self.claim_holding(stateid, OwnerKind::Delegation, now).await?;
         holding.check(file, stateid)?;
+        self.check_not_moved(holding.client())?;
         self.drop_holding(&mut claim, &holding);
         Ok(())
     }

@@ -56,6 +56,14 @@ impl FileState {
         self.opens.values().map(|(open, _)| open)
     }
 
+    pub fn lock_states_under(
+        &self,
+        open: &Holding,
+    ) -> impl Iterator<Item = (&Holder, &Arc<Holding>)> {
+        let under_open = |id| Holder { open_owner: open.owner.id, lock_owner: OwnerId(id) };
+        self.lock_states.range(under_open(0)..=under_open(u64::MAX))
+    }
+
     pub fn delegations(&self) -> impl Iterator<Item = &Arc<Holding>> {
         self.delegations.values()
     }
@@ -172,6 +180,7 @@ impl Table {
                 break;
             }
         }
+        self.note_file_change(holding.file());
         detached
     }
 }

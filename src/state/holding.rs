@@ -1,6 +1,7 @@
 //! What a stateid stands for, and how one is checked (RFC 7530 §9.1.4).
 //!
 //! A stateid's `other` is three big-endian words: the issuer, the slot and the slot's generation.
+//! One that has come with a migration keeps its `other`, and is found through a second index.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -13,13 +14,23 @@ use super::share::ShareSet;
 use super::sync::atomic::Ordering::{Acquire, Release};
 use super::sync::atomic::{AtomicU16, AtomicU32};
 use super::sync::{SlotId, Slotted};
-use super::{Access, Actor, FileRef, Millis, OwnerClaim, OwnerKind, Share, Table, Volume};
+use super::{Access, Actor, FileRef, Issuer, Millis, OwnerClaim, OwnerKind, Share, Table, Volume};
 use crate::proto::{ClientId, StateId, Status, next_seqid};
+
+pub(super) type Other = [u8; 12];
+
+/// The issuer and the slot.
+pub(super) fn take_apart(other: &Other) -> (Issuer, SlotId) {
+    let word = |at: usize| u32::from_be_bytes(other.as_chunks().0[at]);
+    (Issuer(word(0)), SlotId { index: word(1), generation: word(2) })
+}
 
 /// An open, one lock-owner's locks under an open, or a delegation. Only its owner's claim may
 /// change it.
 pub(crate) struct Holding {
     id: SlotId,
+    /// Its `other`, if it was adopted.
+    adopted_as: Option<Other>,
     seqid: AtomicU32,
     pub(super) owner: Arc<Owner>,
     pub(super) volume: Arc<Volume>,
@@ -54,6 +65,10 @@ impl OpenModes {
 
     pub fn set_shares(&self, shares: ShareSet) {
         self.shares.store(shares.0, Release);
+    }
+
+    pub fn with_users(users: [u32; 2], shares: ShareSet) -> Self {
+        Self { shares: AtomicU16::new(shares.0), users: users.map(AtomicU32::new) }
     }
 
     pub fn user(&self, access: Access) -> u32 {
@@ -137,12 +152,29 @@ impl Table {
         &self,
         actor: Actor,
         claim: &mut OwnerClaim,
+        place: (Arc<Volume>, Arc<[u8]>),
+        kind: Kind,
+    ) -> Result<Arc<Holding>, Status> {
+        self.add_holding_as(None, actor.shard, claim, place, kind)
+    }
+
+    /// The same, under the stateid that another server has given it, if any.
+    pub(super) fn add_holding_as(
+        &self,
+        stateid: Option<StateId>,
+        shard: usize,
+        claim: &mut OwnerClaim,
         (volume, object): (Arc<Volume>, Arc<[u8]>),
         kind: Kind,
     ) -> Result<Arc<Holding>, Status> {
-        let owner = claim.gate().clone();
-        let make = |id| Holding { id, seqid: AtomicU32::new(0), owner, volume, object, kind };
-        let holding = self.holdings.insert(actor.shard, make).ok_or(Status::Resource)?;
+        let (owner, adopted_as) = (claim.gate().clone(), stateid.map(|stateid| stateid.other));
+        let seqid = AtomicU32::new(stateid.map_or(0, |stateid| stateid.seqid));
+        let make = |id| Holding { id, adopted_as, seqid, owner, volume, object, kind };
+        let holding = self.holdings.insert(shard, make).ok_or(Status::Resource)?;
+        if adopted_as.is_some_and(|other| !self.adopted.insert_new(other, holding.id)) {
+            self.holdings.remove(&holding);
+            return Err(Status::BadStateId);
+        }
         self.budget.charge(&holding.owner.client.account, HOLDING_BYTES);
         if holding.owner.kind == OwnerKind::Lock
             && claim.holdings.len() == claim.holdings.capacity()
@@ -159,6 +191,7 @@ impl Table {
     /// Makes a stateid unknown.
     pub(super) fn free_holding(&self, holding: &Arc<Holding>) {
         if self.holdings.remove(holding) {
+            holding.adopted_as.map(|other| self.adopted.remove_if(&other, |_| true));
             self.budget.refund(&holding.owner.client.account, HOLDING_BYTES);
         }
     }
@@ -178,7 +211,8 @@ impl Table {
     pub(super) fn stateid_of(&self, holding: &Holding) -> StateId {
         let seqid = holding.seqid.load(Acquire);
         let words = [self.settings.issuer.0, holding.id.index, holding.id.generation];
-        StateId { seqid, other: std::array::from_fn(|at| words[at / 4].to_be_bytes()[at % 4]) }
+        let own = || std::array::from_fn(|at| words[at / 4].to_be_bytes()[at % 4]);
+        StateId { seqid, other: holding.adopted_as.unwrap_or_else(own) }
     }
 
     /// Looks at what a stateid stands for, and renews its client's lease.
@@ -191,15 +225,23 @@ impl Table {
         if stateid.is_reserved() {
             return Err(Status::BadStateId);
         }
-        let word = |at: usize| u32::from_be_bytes(stateid.other.as_chunks().0[at]);
-        if word(0) != self.settings.issuer.0 {
-            return Err(Status::StaleStateId);
+        let (issuer, mut id) = take_apart(&stateid.other);
+        let adopted =
+            self.has_adopted.load(Acquire).then(|| self.adopted.with(&stateid.other, |_, id| *id));
+        match adopted.flatten() {
+            Some(adopted) => id = adopted,
+            None if issuer == self.settings.issuer => {}
+            // RFC 7931 §6.1.1: that is no sign of a restart.
+            None if self.is_known_issuer(issuer) => return Err(Status::BadStateId),
+            None => return Err(Status::StaleStateId),
         }
         let renew_and_read = |holding: &Arc<Holding>| {
+            if holding.adopted_as.is_some_and(|other| other != stateid.other) {
+                return Err(Status::BadStateId);
+            }
             holding.owner.client.lease.renew(now)?;
             read(holding)
         };
-        let id = SlotId { index: word(1), generation: word(2) };
         self.holdings.with(id, renew_and_read).unwrap_or(Err(Status::BadStateId))
     }
 
@@ -220,6 +262,10 @@ impl Table {
         Ok((holding, claim))
     }
 
+    fn is_known_issuer(&self, issuer: Issuer) -> bool {
+        self.other_issuers.with(&issuer, |_, _| ()).is_some()
+    }
+
     pub fn client_of(&self, stateid: StateId, now: Millis) -> Option<ClientId> {
         self.with_holding(stateid, now, |holding| Ok(holding.client())).ok()
     }
@@ -237,6 +283,7 @@ impl Table {
         }
         self.with_holding(stateid, now, |holding| {
             holding.check(file, stateid)?;
+            self.check_not_moved(holding.client())?;
             Ok(holding.delegation().is_some_and(|delegation| delegation.access == Access::Write))
         })
     }
@@ -261,6 +308,7 @@ impl Table {
                 return Err(Status::BadStateId);
             }
             holding.check(file, stateid)?;
+            self.check_not_moved(holding.client())?;
             let modes = holding.modes();
             if modes.shares().total().allows(access) {
                 let is_opener = modes.user(access) == uid;

@@ -194,6 +194,7 @@ impl Table {
         now: Millis,
     ) -> Result<(), LockError> {
         let client = self.live_client(owner.client, now)?;
+        self.check_not_moved(client.id)?;
         file.volume.check_grace_is_over()?;
         let asker = client.owner(OwnerKind::Lock, owner.name.0).map(|owner| owner.id);
         let find = |file: &FileState| find_conflict(file, request, asker);
@@ -208,6 +209,7 @@ impl Table {
     /// RELEASE_LOCKOWNER.
     pub async fn release_lock_owner(&self, name: OwnerName<'_>, now: Millis) -> Result<(), Status> {
         let client = self.live_client(name.client, now)?;
+        self.check_not_moved(client.id)?;
         let Some(owner) = client.owner(OwnerKind::Lock, name.name.0) else { return Ok(()) };
         let Some(claim) = claim_listed(&owner, now).await else { return Ok(()) };
         let has_locks = |lock_state: Arc<Holding>| {
@@ -215,7 +217,12 @@ impl Table {
             let any = |holder| files.read(&lock_state.object, |file| file.locks.has_any(holder));
             lock_state.holder().and_then(any) == Some(true)
         };
-        if claim.holdings.iter().filter_map(|&id| self.holdings.get(id)).any(has_locks) {
+        let lock_states = || claim.holdings.iter().filter_map(|&id| self.holdings.get(id));
+        // RFC 7931 §8.3.
+        if lock_states().any(|lock_state| lock_state.volume.is_frozen()) {
+            return Err(Status::Delay);
+        }
+        if lock_states().any(has_locks) {
             return Err(Status::LocksHeld);
         }
         self.retire_owner(claim);

@@ -9,15 +9,23 @@
 //! - A lease is renewed or ended by one compare-and-swap ([`lease`]). From then on an ended
 //!   client's state is void: whoever runs into it takes it off the file, and [`sweep`] frees it.
 
+#[cfg(not(crossbeam_loom))]
+mod arrival;
 mod budget;
 mod callback;
 mod census;
 mod clients;
 mod delegations;
+#[cfg(not(crossbeam_loom))]
+mod departure;
 mod file;
 mod holding;
+#[cfg(not(crossbeam_loom))]
+mod image;
+mod journal;
 mod lease;
 mod locks;
+mod notices;
 mod opens;
 mod orphans;
 mod owner;
@@ -38,11 +46,17 @@ mod volume;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+#[cfg(not(crossbeam_loom))]
+pub(crate) use arrival::{Arrival, ArrivalError};
 pub(crate) use callback::Callback;
 pub(crate) use census::{ClientView, Held, HoldingView};
 pub(crate) use clients::{Principal, SetClientIdError};
 pub(crate) use delegations::{Offer, Proposal};
+#[cfg(not(crossbeam_loom))]
+pub(crate) use departure::{Departure, Summary};
 pub(crate) use holding::{Grant, Holding};
+#[cfg(not(crossbeam_loom))]
+pub(crate) use image::StateImage;
 pub(crate) use lease::Millis;
 pub(crate) use locks::{LockError, LockRequest};
 pub(crate) use owner::{OwnerClaim, OwnerKind};
@@ -50,19 +64,22 @@ pub(crate) use ranges::{LockMode, Range};
 pub(crate) use recalls::Intruder;
 pub(crate) use recovery::{ClientRecord, Reclaim, RecordChange, Registrar};
 #[cfg(not(crossbeam_loom))]
-pub(crate) use replies::{CacheLane, CachedReply, KeptReply, ReplyCache, ReplyLog};
+pub(crate) use replies::{CacheLane, CachedReply, CallKey, KeptReply, ReplyCache, ReplyLog};
 pub(crate) use sequence::{Request, StoredReply, Turn};
 pub(crate) use share::{Access, Share};
 pub(crate) use volume::{FileRef, Intrusion, Volume};
 
 use self::budget::Budget;
 use self::clients::{Client, Registration};
-use self::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
-use self::sync::{Index, Map, SlotId, Slots};
+use self::holding::Other;
+use self::journal::Journal;
+use self::notices::Notices;
+use self::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use self::sync::{Index, Map, Rcu, SlotId, Slots};
 use crate::proto::ClientId;
 
 /// Stands for one boot of one server. It is the first four bytes of each clientid and stateid.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Issuer(pub u32);
 
 #[derive(Clone, Copy, Debug)]
@@ -102,6 +119,17 @@ pub(crate) struct Table {
     names: Index<Registration>,
     clients: Map<ClientId, Arc<Client>>,
     holdings: Slots<Holding>,
+    /// Where the stateids that came with migrations are.
+    adopted: Map<Other, SlotId>,
+    has_adopted: AtomicBool,
+    /// Those of the servers that exports have come from.
+    other_issuers: Map<Issuer, Issuer>,
+    /// For an export that is leaving.
+    journal: Rcu<Option<Arc<Journal>>>,
+    has_journal: AtomicBool,
+    /// By clientid.
+    notices: Index<Notices>,
+    notice_count: AtomicUsize,
     /// Opens of files that no longer exist, each with the time when that came to light.
     orphans: Map<SlotId, (Arc<Holding>, Millis)>,
     /// Delegations that are being taken back, each with the time of its first recall.
@@ -125,6 +153,13 @@ impl Table {
             names: Index::default(),
             clients: Map::default(),
             holdings: Slots::new(settings.shards),
+            adopted: Map::default(),
+            has_adopted: AtomicBool::new(false),
+            other_issuers: Map::default(),
+            journal: Rcu::new(None),
+            has_journal: AtomicBool::new(false),
+            notices: Index::default(),
+            notice_count: AtomicUsize::new(0),
             orphans: Map::default(),
             recalls: Map::default(),
             delegation_count: AtomicUsize::new(0),

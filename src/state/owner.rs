@@ -14,19 +14,21 @@ use super::sync::atomic::AtomicBool;
 use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::sync::{Claim, Gate, SlotId};
 use super::{Holding, Millis, Table};
-use crate::proto::{OwnerName, Status};
+use crate::proto::{ClientId, OwnerName, Status};
+use crate::xdr::xdr_enum;
 
 /// An owner's number, which is never used again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct OwnerId(pub u64);
 
-/// The kinds stay apart even under equal names (RFC 7931 §5.2.2).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum OwnerKind {
-    Open,
-    Lock,
-    /// The one that holds all of a client's delegations.
-    Delegation,
+xdr_enum! {
+    /// The kinds stay apart even under equal names (RFC 7931 §5.2.2).
+    pub(crate) enum OwnerKind {
+        Open = 0,
+        Lock = 1,
+        /// The one that holds all of a client's delegations.
+        Delegation = 2,
+    }
 }
 
 /// What can be read of an owner without the claim.
@@ -42,6 +44,10 @@ impl OwnerLabel {
     /// False for an open-owner until its first OPEN_CONFIRM (RFC 7530 §9.1.11).
     pub fn is_confirmed(&self) -> bool {
         self.confirmed.load(Acquire)
+    }
+
+    pub fn client(&self) -> ClientId {
+        self.client.id
     }
 
     pub fn confirm(&self) {
@@ -61,6 +67,8 @@ pub(crate) struct OwnerData {
     /// The last closed open, whose stateid has to lead here if the CLOSE is sent again.
     pub(super) last_closed: Option<Arc<Holding>>,
     pub(super) last_used: Millis,
+    /// When a migration last added to its sequence.
+    pub(super) merged: Millis,
     /// It is no longer listed under its client.
     pub(super) retired: bool,
 }
@@ -82,6 +90,19 @@ impl Client {
     pub(super) fn owner(&self, kind: OwnerKind, name: &[u8]) -> Option<Arc<Owner>> {
         self.owners.read(|owners| owners.0[kind as usize].get(name).cloned())?
     }
+}
+
+/// For a thread that is no core. `None` if a request keeps the owner for longer than any should.
+#[cfg(not(crossbeam_loom))]
+pub(super) fn claim_waiting(owner: &Arc<Owner>) -> Option<OwnerClaim> {
+    const TRIES: usize = 100_000;
+    const PAUSE: std::time::Duration = std::time::Duration::from_micros(100);
+    (0..TRIES).find_map(|_| {
+        owner.try_claim().or_else(|| {
+            std::thread::sleep(PAUSE);
+            None
+        })
+    })
 }
 
 /// `None` if the owner was retired before the claim came.
@@ -113,7 +134,7 @@ impl Table {
     }
 
     /// Does nothing if another request has just added it.
-    fn add_owner(
+    pub(super) fn add_owner(
         &self,
         client: &Arc<Client>,
         kind: OwnerKind,

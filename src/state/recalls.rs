@@ -142,6 +142,7 @@ impl Table {
         }
         if self.recalls.insert_new(held.id(), (held.clone(), now)) {
             self.recall_count.fetch_add(1, Relaxed);
+            self.note_file_change(held.file());
             if held.begin_recall() {
                 send(held.clone());
             }
@@ -196,6 +197,7 @@ impl Table {
             let since = since.max(held.volume.grace_ended().unwrap_or(now));
             if now.since(since) <= self.settings.lease_millis
                 || client.lease.ended_at().is_some()
+                || held.volume.is_frozen()
                 || !held.volume.record_revocation(client)
             {
                 return false;

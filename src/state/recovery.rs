@@ -170,9 +170,11 @@ impl Volume {
     /// Succeeds once the owner's client is on record. That lasts while the client has state, so it
     /// is asked again with the state in place.
     pub fn enrol(&self, claim: &OwnerClaim) -> Result<(), Status> {
-        let (Some(recovery), client) = (&self.recovery, &claim.gate().client) else {
-            return Ok(());
-        };
+        self.enrol_client(&claim.gate().client)
+    }
+
+    pub(super) fn enrol_client(&self, client: &Arc<Client>) -> Result<(), Status> {
+        let Some(recovery) = &self.recovery else { return Ok(()) };
         // Pairs with the fence in `Registrar::is_leaving`.
         fence(SeqCst);
         let standing = |_: &ClientId, member: &Arc<Member>| match member.recorded.load(Acquire) {
@@ -202,6 +204,12 @@ impl Volume {
             }
             Err(Status::Delay)
         })
+    }
+
+    /// Those that could reclaim if the server stopped now.
+    pub(super) fn members(&self) -> Vec<Arc<Client>> {
+        let members = self.recovery.iter().flat_map(|recovery| recovery.members.values());
+        members.map(|member| member.client.clone()).collect()
     }
 
     /// Whether `client` could still reclaim if the server stopped now.

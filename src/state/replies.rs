@@ -27,9 +27,9 @@ const DIGEST_BYTES: usize = 4096;
 /// No port or transport is part of it: a call may come again on another connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct CallKey {
-    peer: IpAddr,
-    xid: u32,
-    digest: u64,
+    pub peer: IpAddr,
+    pub xid: u32,
+    pub digest: u64,
 }
 
 /// An RPC reply, without any transport's framing.
@@ -38,6 +38,9 @@ pub(crate) struct KeptReply {
     pub bytes: Vec<u8>,
     /// The opaque data in it that a transport may send apart.
     pub payloads: Vec<Range<usize>>,
+    /// The id of the export that the call ended on, or 0.
+    pub export: u64,
+    pub lane: CacheLane,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -64,8 +67,8 @@ pub(crate) enum CacheLane {
 #[derive(Default)]
 pub(crate) struct ReplyLog([VecDeque<(Arc<Entry>, usize)>; 2]);
 
+#[derive(Default)]
 pub(crate) struct ReplyCache {
-    seed: u64,
     entries: Map<CallKey, Arc<Entry>>,
     large_bytes: AtomicUsize,
 }
@@ -77,15 +80,12 @@ pub(crate) struct CallClaim<'c> {
 }
 
 impl ReplyCache {
-    pub fn new(seed: u64) -> Self {
-        Self { seed, entries: Map::default(), large_bytes: AtomicUsize::new(0) }
-    }
-
     /// `caller` stands for the credential, and `arguments` are the call's without its header.
-    pub fn key(&self, peer: IpAddr, xid: u32, caller: u64, arguments: &[u8]) -> CallKey {
+    /// Every server makes the same of them.
+    pub fn key(peer: IpAddr, xid: u32, caller: u64, arguments: &[u8]) -> CallKey {
         let (head, rest) = arguments.split_at(arguments.len().min(DIGEST_BYTES));
         let tail = &rest[rest.len().saturating_sub(DIGEST_BYTES)..];
-        let digest = xxh3_64_with_seed(head, self.seed ^ caller);
+        let digest = xxh3_64_with_seed(head, caller);
         let digest = xxh3_64_with_seed(tail, digest.wrapping_add(arguments.len() as u64));
         CallKey { peer, xid, digest }
     }
@@ -106,6 +106,38 @@ impl ReplyCache {
                 return CallClaim { cache: self, claim };
             }
             self.forget(&entry);
+        }
+    }
+
+    /// Visits the replies on an export that are not `seen` yet, each with its age.
+    pub fn for_each_on(
+        &self,
+        export: u64,
+        seen: &mut foldhash::HashSet<CallKey>,
+        now: Millis,
+        mut visit: impl FnMut(CallKey, u64, &KeptReply),
+    ) {
+        self.entries.for_each(|entry| {
+            let (key, age) = (entry.0, now.since(entry.1));
+            if age <= MAX_AGE_MILLIS
+                && !seen.contains(&key)
+                && let Some(claim) = entry.try_claim()
+                && let CachedReply::Kept(kept) = &*claim
+                && kept.export == export
+            {
+                seen.insert(key);
+                visit(key, age, kept);
+            }
+        });
+    }
+
+    /// Keeps another server's reply to a call that first came at `time`, unless the call is known.
+    pub fn adopt(&self, log: &mut ReplyLog, key: CallKey, time: Millis, kept: KeptReply) {
+        let entry = Gate::new((key, time), CachedReply::None);
+        if let Some(claim) =
+            entry.try_claim().filter(|_| self.entries.insert_new(key, entry.clone()))
+        {
+            CallClaim { cache: self, claim }.store(log, kept.lane, kept.bytes.len(), || kept);
         }
     }
 
@@ -172,22 +204,22 @@ mod tests {
     use crate::state::tests::ready;
 
     fn kept(bytes: Vec<u8>) -> KeptReply {
-        KeptReply { bytes, payloads: Vec::new() }
+        KeptReply { bytes, payloads: Vec::new(), export: 0, lane: CacheLane::Others }
     }
 
-    fn key(cache: &ReplyCache, xid: u32) -> CallKey {
-        cache.key(Ipv4Addr::LOCALHOST.into(), xid, 0, b"call")
+    fn key(xid: u32) -> CallKey {
+        ReplyCache::key(Ipv4Addr::LOCALHOST.into(), xid, 0, b"call")
     }
 
     fn run(cache: &ReplyCache, log: &mut ReplyLog, lane: CacheLane, xid: u32, len: usize) {
-        ready(cache.claim(key(cache, xid), Millis(0))).store(log, lane, len, || kept(vec![1; len]));
+        ready(cache.claim(key(xid), Millis(0))).store(log, lane, len, || kept(vec![1; len]));
     }
 
     #[test]
     fn a_duplicate_waits_for_the_running_call_and_gets_its_reply() {
-        let cache = ReplyCache::new(1);
-        let first = ready(cache.claim(key(&cache, 7), Millis(0)));
-        let mut second = pin!(cache.claim(key(&cache, 7), Millis(0)));
+        let cache = ReplyCache::default();
+        let first = ready(cache.claim(key(7), Millis(0)));
+        let mut second = pin!(cache.claim(key(7), Millis(0)));
         let mut cx = Context::from_waker(Waker::noop());
         assert!(second.as_mut().poll(&mut cx).is_pending());
         first.store(&mut ReplyLog::default(), CacheLane::Others, 2, || kept(vec![4, 2]));
@@ -197,31 +229,31 @@ mod tests {
 
     #[test]
     fn a_flood_of_writes_is_bounded_and_pushes_no_other_call_out() {
-        let (cache, mut log) = (ReplyCache::new(1), ReplyLog::default());
+        let (cache, mut log) = (ReplyCache::default(), ReplyLog::default());
         run(&cache, &mut log, CacheLane::Others, 0, 8);
         (1..=2 * MAX_ENTRIES as u32)
             .for_each(|xid| run(&cache, &mut log, CacheLane::Writes, xid, 8));
         assert_eq!(cache.entries.len(), MAX_ENTRIES + 1);
         assert_eq!(
-            *ready(cache.claim(key(&cache, 0), Millis(0))).reply(),
+            *ready(cache.claim(key(0), Millis(0))).reply(),
             CachedReply::Kept(kept(vec![1; 8]))
         );
     }
 
     #[test]
     fn a_call_whose_reply_found_no_room_still_does_not_run_twice() {
-        let (cache, mut log) = (ReplyCache::new(1), ReplyLog::default());
+        let (cache, mut log) = (ReplyCache::default(), ReplyLog::default());
         run(&cache, &mut log, CacheLane::Others, 1, MAX_LARGE_BYTES);
         run(&cache, &mut log, CacheLane::Others, 2, SMALL_REPLY_BYTES + 1);
-        assert_eq!(*ready(cache.claim(key(&cache, 2), Millis(0))).reply(), CachedReply::Lost);
+        assert_eq!(*ready(cache.claim(key(2), Millis(0))).reply(), CachedReply::Lost);
     }
 
     #[test]
     fn an_old_entry_does_not_answer_a_new_call() {
-        let (cache, mut log) = (ReplyCache::new(1), ReplyLog::default());
+        let (cache, mut log) = (ReplyCache::default(), ReplyLog::default());
         run(&cache, &mut log, CacheLane::Others, 1, 8);
         let later = Millis(MAX_AGE_MILLIS + 1);
-        assert_eq!(*ready(cache.claim(key(&cache, 1), later)).reply(), CachedReply::None);
+        assert_eq!(*ready(cache.claim(key(1), later)).reply(), CachedReply::None);
         assert_eq!(cache.entries.len(), 0);
     }
 }

@@ -28,6 +28,7 @@ impl Table {
         let tight =
             self.budget.is_tight() || self.clients.len() >= self.settings.max_clients / 8 * 7;
         let round = self.sweep_count.fetch_add(1, Relaxed);
+        self.withdraw_notices(|notice| notice.until < now);
         self.close_orphans(now);
         self.pursue_recalls(now, send);
         for client in self.clients.values() {
@@ -57,6 +58,9 @@ impl Table {
 
     fn retire_idle_owners(&self, client: &Client, now: Millis) {
         for mut claim in owners_of(client).iter().filter_map(Owner::try_claim) {
+            if now.since(claim.merged) > IDLE_OWNER_LEASES * self.settings.lease_millis {
+                claim.sequence.forget_others();
+            }
             // §16.18.5: an open that is never confirmed goes with its owner.
             if now.since(claim.last_used) > IDLE_OWNER_LEASES * self.settings.lease_millis
                 && !(claim.gate().is_confirmed() && self.has_holdings(&mut claim))
@@ -83,7 +87,7 @@ impl Table {
     }
 }
 
-fn owners_of(client: &Client) -> Vec<Arc<Owner>> {
+pub(super) fn owners_of(client: &Client) -> Vec<Arc<Owner>> {
     client.owners.read(|owners| owners.all().cloned().collect()).unwrap_or_default()
 }
 

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 
-use super::Millis;
 use super::file::FileState;
 use super::recovery::Recovery;
 use super::sync::Index;
 use super::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
-use super::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, fence};
+use super::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence};
+use super::{Holding, Millis};
 
 /// Files that share a stripe only cost each other a delegation.
 const STRIPES: usize = if cfg!(crossbeam_loom) { 1 } else { 4096 };
@@ -32,6 +32,7 @@ pub(crate) struct Volume {
     /// Lets most requests skip the search for one.
     pub(super) write_delegations: AtomicUsize,
     stripes: Box<[Stripe]>,
+    frozen: AtomicBool,
 }
 
 impl Default for Volume {
@@ -40,6 +41,7 @@ impl Default for Volume {
             files: Index::default(),
             recovery: None,
             write_delegations: AtomicUsize::new(0),
+            frozen: AtomicBool::new(false),
             stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
         }
     }
@@ -62,6 +64,21 @@ impl Drop for Intrusion<'_> {
 }
 
 impl Volume {
+    /// While its export is frozen for a migration, no client can return anything.
+    pub fn set_frozen(&self, frozen: bool) {
+        self.frozen.store(frozen, SeqCst);
+    }
+
+    pub(super) fn is_frozen(&self) -> bool {
+        self.frozen.load(SeqCst)
+    }
+
+    pub fn delegations(&self) -> Vec<Arc<Holding>> {
+        let mut delegations = Vec::new();
+        self.files.for_each(|file| delegations.extend(file.delegations().cloned()));
+        delegations
+    }
+
     fn stripe(&self, object: &[u8]) -> &Stripe {
         &self.stripes[FixedState::default().hash_one(object) as usize % self.stripes.len()]
     }

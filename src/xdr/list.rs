@@ -31,3 +31,27 @@ impl<'a, T: Xdr<'a>> Xdr<'a> for List<'a, T> {
         out.raw(self.bytes);
     }
 }
+
+/// Where a [`List`] is put together. It keeps its memory for the next.
+#[derive(Default)]
+pub(crate) struct ListBuilder {
+    count: u32,
+    items: Encoder,
+}
+
+impl ListBuilder {
+    pub fn push<'a>(&mut self, item: &impl Xdr<'a>) {
+        self.count += 1;
+        self.items.put(item);
+    }
+
+    /// `T` is the type of what was pushed.
+    pub fn list<T>(&self) -> List<'_, T> {
+        List { count: self.count, bytes: self.items.as_bytes(), item: PhantomData }
+    }
+
+    pub fn clear(&mut self) {
+        self.count = 0;
+        self.items.truncate(0);
+    }
+}

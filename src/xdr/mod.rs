@@ -11,7 +11,7 @@ mod tests;
 
 pub(crate) use decoder::{Decoder, Malformed};
 pub(crate) use encoder::Encoder;
-pub(crate) use list::List;
+pub(crate) use list::{List, ListBuilder};
 pub(crate) use macros::{xdr_enum, xdr_struct, xdr_union};
 pub(crate) use message::Message;
 

@@ -78,6 +78,13 @@ impl Cache {
         Ok(node)
     }
 
+    /// A file stays open until its data is synced, so these are all that have any that is not.
+    pub fn unsynced(&self) -> Vec<Arc<Node>> {
+        let slots = lock(&self.pool.0.slots);
+        let unsynced = slots.select(|owner, node| owner == self.owner && node.needs_sync());
+        unsynced.into_iter().map(|slot| slots.nodes[slot].1.clone()).collect()
+    }
+
     /// Closes a removed object: at once, or at the next sweep if it is in use.
     pub fn discard(&self, id: &ObjectId) {
         let shared = &self.pool.0;

@@ -265,6 +265,13 @@ impl Backend for Local {
         self.sync_node(cx, &*self.node_blocking(cx, object)?, durability)
     }
 
+    fn flush(&self, cx: &Context<'_>) -> Result<()> {
+        cx.require_blocking()?;
+        // A failure is counted as a loss, and clients then send their data again.
+        self.cache.unsynced().iter().for_each(|node| node.flush());
+        Ok(())
+    }
+
     fn watch(
         &self,
         cx: &Context<'_>,

@@ -27,6 +27,7 @@ pub(super) async fn open_file(
             _ => Status::IsDir,
         });
     }
+    table.check_not_moved(owner.gate().client())?;
     let volume = &current.export.volume;
     let _reclaim = match args.claim {
         OpenClaim::Null(_) | OpenClaim::DelegatePrevious(_) => {

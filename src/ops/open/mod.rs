@@ -11,11 +11,14 @@ use super::sequence::{in_sequence, request};
 use crate::proto::{CloseArgs, OpenArgs, OpenConfirmArgs, OpenDowngradeArgs, StateId, Status};
 use crate::state::{Holding, OwnerClaim, OwnerKind, Share, Turn};
 
+/// In OPEN: after the code, the seqid, and the access and deny modes.
+const CLIENTID_AT: usize = 16;
+
 /// RFC 7530 §16.16.
 pub(super) async fn open(cx: &mut Compound<'_>, args: &OpenArgs<'_>) -> Result<(), Status> {
     cx.current()?;
     let mut claim = cx.table().claim_owner(OwnerKind::Open, args.owner, cx.now).await?;
-    let request = request(cx, args.seqid);
+    let request = request(cx, args.seqid, Some(CLIENTID_AT));
     // Until the owner is confirmed, a new OPEN takes the place of the one before. §16.18.5 says so
     // of one out of sequence; after one in sequence the client would never close the first either.
     if !claim.gate().is_confirmed() && !matches!(claim.sequence.turn(request), Turn::Replay(_)) {
@@ -36,11 +39,12 @@ async fn change_open(
 ) -> Result<(), Status> {
     let file = cx.current()?;
     let (open, mut claim) = cx.table().claim_holding(stateid, OwnerKind::Open, cx.now).await?;
-    in_sequence(cx, &mut claim, request(cx, seqid), async |cx, claim| {
+    in_sequence(cx, &mut claim, request(cx, seqid, None), async |cx, claim| {
         if claim.gate().is_confirmed() != confirmed {
             return Err(Status::BadStateId);
         }
         open.check(file.file_ref(), stateid)?;
+        cx.table().check_not_moved(open.client())?;
         change(claim, &open).map(|stateid| cx.put(&stateid))
     })
     .await

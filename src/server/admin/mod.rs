@@ -1,14 +1,14 @@
 //! The admin socket, through which `trunkline status` and its kin reach a running server.
 //!
 //! It is `admin.sock` in the state directory, and open to the server's user and root alone. A
-//! connection carries one line of JSON each way.
+//! connection carries a line of JSON with a request, and back any lines of progress and an answer.
 
 mod remote;
 mod socket;
 
 use std::fs::File;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
@@ -28,6 +28,18 @@ enum Request {
     Revoke { client: String },
     Drain { address: IpAddr, force: bool },
     Undrain { address: IpAddr },
+    Migrate { export: String, peer: SocketAddr, state: bool },
+    ExportSnapshot { export: String, locations: Vec<String>, state: bool, file: PathBuf },
+    ImportSnapshot { export: String, file: PathBuf },
+    ResolveMove { export: String, has_moved: bool },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Answer<T> {
+    Progress(String),
+    Done(T),
+    Refused(Refusal),
 }
 
 /// Why an administrator's request was not carried out. Each message has the cause and the remedy.
@@ -73,7 +85,7 @@ pub enum Refusal {
     #[non_exhaustive]
     WouldStrand { address: IpAddr, clients: Vec<report::Client> },
 
-    /// A reload failed, or the server could not be asked.
+    /// A reload or a move failed, or the server could not be asked.
     #[error("{message}")]
     #[non_exhaustive]
     Failed { message: String },

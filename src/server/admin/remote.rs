@@ -1,14 +1,15 @@
 //! The administrator's end.
 
-use std::io::{self, BufReader, ErrorKind, Write};
-use std::net::IpAddr;
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::net::{IpAddr, SocketAddr};
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use super::{Place, Refusal, Request};
+use super::{Answer, Place, Refusal, Request};
+use crate::namespace::Location;
 use crate::server::report;
 
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -54,12 +55,68 @@ impl Remote {
         self.ask(&Request::Undrain { address })
     }
 
+    pub fn migrate(
+        &self,
+        export: &str,
+        peer: SocketAddr,
+        state: bool,
+        progress: impl FnMut(&str),
+    ) -> Result<report::Move, Refusal> {
+        self.follow(&Request::Migrate { export: export.into(), peer, state }, None, progress)
+    }
+
+    /// The server makes `file`, which must not exist.
+    pub fn export_snapshot(
+        &self,
+        export: &str,
+        locations: &[Location],
+        state: bool,
+        file: &Path,
+    ) -> Result<report::Move, Refusal> {
+        let (export, locations) =
+            (export.into(), locations.iter().map(ToString::to_string).collect());
+        self.follow(
+            &Request::ExportSnapshot { export, locations, state, file: absolute(file)? },
+            None,
+            |_| {},
+        )
+    }
+
+    pub fn import_snapshot(&self, export: &str, file: &Path) -> Result<report::Move, Refusal> {
+        self.follow(
+            &Request::ImportSnapshot { export: export.into(), file: absolute(file)? },
+            None,
+            |_| {},
+        )
+    }
+
+    pub fn resolve_move(&self, export: &str, has_moved: bool) -> Result<(), Refusal> {
+        self.follow(&Request::ResolveMove { export: export.into(), has_moved }, None, |_| {})
+    }
+
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Refusal> {
-        let exchange = || -> io::Result<_> {
+        self.follow(request, Some(PATIENCE), |_| {})
+    }
+
+    /// A move has no `limit` here: the server's hooks have theirs.
+    fn follow<T: DeserializeOwned>(
+        &self,
+        request: &Request,
+        limit: Option<Duration>,
+        mut progress: impl FnMut(&str),
+    ) -> Result<T, Refusal> {
+        let mut exchange = || -> io::Result<_> {
             let mut stream = UnixStream::connect(&Place::of(&self.state_dir)?.path)?;
-            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.set_read_timeout(limit)?;
             stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
-            Ok(serde_json::from_reader(BufReader::new(stream))?)
+            for line in BufReader::new(stream).lines() {
+                match serde_json::from_str(&line?)? {
+                    Answer::Progress(step) => progress(&step),
+                    Answer::Done(outcome) => return Ok(Ok(outcome)),
+                    Answer::Refused(refusal) => return Ok(Err(refusal)),
+                }
+            }
+            Err(io::Error::other("it closed the connection"))
         };
         exchange().unwrap_or_else(|error| {
             let dir = self.state_dir.display();
@@ -75,4 +132,10 @@ impl Remote {
             Err(Refusal::Failed { message })
         })
     }
+}
+
+fn absolute(file: &Path) -> Result<PathBuf, Refusal> {
+    let failed =
+        |error| Refusal::Failed { message: format!("{file:?} is no path: {error}. Name a file") };
+    std::path::absolute(file).map_err(failed)
 }

@@ -1,8 +1,9 @@
 //! The server's end.
 
-use std::fs::{self, Permissions};
+use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,14 +12,17 @@ use rustix::process::geteuid;
 use serde::Serialize;
 use socket2::{Domain, SockAddr, Type};
 
-use super::{Place, Refusal, Request};
+use super::{Answer, Place, Refusal, Request};
+use crate::namespace::Location;
 use crate::server::acceptor::{Acceptor, Timed};
-use crate::server::{Error, Server};
+use crate::server::{Error, Server, report};
 
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const BACKLOG: i32 = 64;
 /// For the request to come, and again for the answer to be taken.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+const PROGRESS_PATIENCE: Duration = Duration::from_millis(100);
 
 /// Answers on a server's admin socket until it is dropped.
 pub struct Socket {
@@ -33,7 +37,7 @@ impl Socket {
         server: Arc<Server>,
         reload: impl Fn(&Server) -> Result<(), String> + Send + Sync + 'static,
     ) -> Result<Self, Error> {
-        let dir = server.state_dir.as_ref().ok_or(Error::NoStateDir)?.path();
+        let dir = server.estate.state_dir.as_ref().ok_or(Error::NoStateDir)?.path();
         let listen = || {
             let place = Place::of(dir)?;
             // The state directory is locked, so any socket there is a dead server's.
@@ -79,6 +83,28 @@ fn answer(
         Ok(Request::Revoke { client }) => send(socket, server.revoke(&client)),
         Ok(Request::Drain { address, force }) => send(socket, server.drain(address, force)),
         Ok(Request::Undrain { address }) => send(socket, server.undrain(address)),
+        Ok(Request::Migrate { export, peer, state }) => {
+            // The move goes on without whoever asked for it, and does not wait for them.
+            let progress = |step: &str| {
+                drop(send_line::<()>(socket, &Answer::Progress(step.into()), PROGRESS_PATIENCE))
+            };
+            send(socket, server.migrate(&export, peer, state, progress))
+        }
+        Ok(Request::ExportSnapshot { export, locations, state, file }) => {
+            send(socket, export_snapshot(server, &export, &locations, state, &file))
+        }
+        Ok(Request::ImportSnapshot { export, file }) => {
+            let opened = File::open(&file).map_err(|error| {
+                failed(format!(
+                    "cannot read {}: {error}. Name a snapshot that the server can read",
+                    file.display()
+                ))
+            });
+            send(socket, opened.and_then(|snapshot| server.import_snapshot(&export, snapshot)))
+        }
+        Ok(Request::ResolveMove { export, has_moved }) => {
+            send(socket, server.resolve_move(&export, has_moved))
+        }
         Err(_) => {
             let version = env!("CARGO_PKG_VERSION");
             let message =
@@ -88,8 +114,54 @@ fn answer(
     }
 }
 
+/// Flushing it syncs it.
+struct Lasting(File);
+
+impl Write for Lasting {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.sync_all()
+    }
+}
+
+fn export_snapshot(
+    server: &Server,
+    export: &str,
+    locations: &[String],
+    state: bool,
+    path: &Path,
+) -> Result<report::Move, Refusal> {
+    let failed = |message| Refusal::Failed { message };
+    let locations =
+        locations.iter().map(|location| location.parse()).collect::<Result<Vec<Location>, _>>();
+    let locations = locations.map_err(|error| failed(format!("that is no location: {error}")))?;
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path).map_err(
+        |error| {
+            failed(format!(
+                "cannot make {}: {error}. Name a new file where the server can write",
+                path.display()
+            ))
+        },
+    )?;
+    // No part of it may be left to import while the export is served here.
+    server
+        .export_snapshot(export, &locations, state, Lasting(file))
+        .inspect_err(|_| drop(fs::remove_file(path)))
+}
+
 fn send<T: Serialize>(socket: &socket2::Socket, outcome: Result<T, Refusal>) -> io::Result<()> {
-    let mut line = serde_json::to_vec(&outcome)?;
+    send_line(socket, &outcome.map_or_else(Answer::Refused, Answer::Done), PATIENCE)
+}
+
+fn send_line<T: Serialize>(
+    socket: &socket2::Socket,
+    answer: &Answer<T>,
+    limit: Duration,
+) -> io::Result<()> {
+    let mut line = serde_json::to_vec(answer)?;
     line.push(b'\n');
-    Timed::new(socket, PATIENCE).write_all(&line)
+    Timed::new(socket, limit).write_all(&line)
 }

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 
 use super::table::{Result, Table, Value};
 use crate::namespace::{Location, Name, Rule, Security, canonical};
+use crate::server::state_dir::placement_path;
 use crate::server::{Error, Export};
 
 const RULE_KEYS: &[&str] = &[
@@ -20,7 +21,8 @@ const RULE_KEYS: &[&str] = &[
     "privileged_ports",
     "security",
 ];
-const EXPORT_KEYS: &[&str] = &["name", "path", "sync", "delegations", "replicas", "rule"];
+const EXPORT_KEYS: &[&str] =
+    &["name", "path", "sync", "delegations", "replicas", "standby", "rule"];
 const REFERRAL_KEYS: &[&str] = &["name", "locations", "clients"];
 const CLIENTS_EXAMPLE: &str = "[\"192.0.2.0/24\"]";
 
@@ -78,13 +80,22 @@ pub(super) fn add_export(
     exports: &mut Vec<Export>,
     section: &Value<'_>,
     base: &Path,
+    state_dir: Option<&Path>,
 ) -> Result<()> {
     let table = section.table(&[EXPORT_KEYS, RULE_KEYS])?;
     let (name, path) = (name(&table)?, table.require("path", "\"/srv/vol\"")?);
     let clients = table.require("clients", CLIENTS_EXAMPLE)?.some(network)?;
     let usual = Rule { privileged_ports: true, security: vec![Security::Sys], ..Rule::default() };
     let usual = rule(&table, usual)?;
-    let export = Export::directory(super::path(&path, base)?).map_err(|error| path.fault(error))?;
+    let (dir, mut standby) = (super::path(&path, base)?, false);
+    table.update("standby", &mut standby, Value::flag)?;
+    let export =
+        Export::movable_directory(&dir).map_err(|error| path.fault(error))?.standby(standby);
+    // Its storage may be on another server.
+    let has_moved = |dir| placement_path(dir, export.site_key(&Name::default())).exists();
+    if !standby && !state_dir.is_some_and(has_moved) {
+        Export::directory(&dir).map(drop).map_err(|error| path.fault(error))?;
+    }
     let mut export = clients.into_iter().fold(export.at(name).rule(usual.clone()), Export::allow);
     table.update("sync", &mut export.sync, Value::flag)?;
     table.update("delegations", &mut export.delegations, Value::flag)?;
@@ -112,7 +123,7 @@ pub(super) fn add_referral(exports: &mut Vec<Export>, section: &Value<'_>) -> Re
     let mut referral = Export::referral(locations[0].clone()).at(name);
     referral.locations = locations;
     // Otherwise it admits the clients of the exports.
-    if table.get("clients").is_some() || exports.iter().all(|export| export.backend.is_none()) {
+    if table.get("clients").is_some() || exports.iter().all(|export| export.is_referral()) {
         let clients = table.require("clients", CLIENTS_EXAMPLE)?.some(network)?;
         referral = clients.into_iter().fold(referral, Export::allow);
     }

@@ -2,6 +2,7 @@
 
 mod endpoints;
 mod exports;
+mod migration;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -31,6 +32,7 @@ const KEYS: &[&str] = &[
     "call_back_anywhere",
     "log_level",
     "metrics",
+    "migration",
     "endpoint",
     "export",
     "referral",
@@ -46,7 +48,7 @@ const LOG_LEVELS: &[(&str, LevelFilter)] = &[
 /// What a config file says.
 #[non_exhaustive]
 pub struct Config {
-    /// The server's settings, with the exported directories open.
+    /// The server's settings, all of which have been checked.
     pub builder: Builder,
     /// For the program's `tracing` subscriber.
     pub log_level: LevelFilter,
@@ -137,11 +139,17 @@ fn interpret<'t>(document: &'t DeTable<'t>, base: &Path) -> table::Result<Config
         let remedy = "is no IP address with a port. Give one such as \"127.0.0.1:9449\"";
         listen.parsed(|text| text.parse().map(Some).map_err(|_| remedy))
     })?;
+    table.update("migration", &mut builder.migration, |section| migration::read(section, base))?;
     for section in table.items("endpoint") {
         endpoints::add_endpoint(&mut builder.endpoints, &section)?;
     }
     for section in table.items("export") {
-        exports::add_export(&mut builder.exports, &section, base)?;
+        exports::add_export(
+            &mut builder.exports,
+            &section,
+            base,
+            builder.fixed.state_dir.as_deref(),
+        )?;
     }
     for section in table.items("referral") {
         exports::add_referral(&mut builder.exports, &section)?;

@@ -10,6 +10,7 @@ mod fixture;
 mod full_disk;
 mod io;
 mod locks;
+mod moves;
 mod mutation;
 mod names;
 #[cfg(feature = "rdma")]

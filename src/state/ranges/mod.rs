@@ -28,6 +28,14 @@ impl Range {
         Ok(Self { first: offset, last })
     }
 
+    pub fn from_to(first: u64, last: u64) -> Option<Self> {
+        (first <= last).then_some(Self { first, last })
+    }
+
+    pub fn last(self) -> u64 {
+        self.last
+    }
+
     pub fn offset(self) -> u64 {
         self.first
     }
@@ -90,7 +98,11 @@ impl Locks {
     }
 
     pub fn has_any(&self, holder: Holder) -> bool {
-        self.by_holder.range((holder, 0)..=(holder, u64::MAX)).next().is_some()
+        self.of(holder).next().is_some()
+    }
+
+    pub fn of(&self, holder: Holder) -> impl Iterator<Item = &Lock> {
+        self.by_holder.range((holder, 0)..=(holder, u64::MAX)).map(|(_, lock)| lock)
     }
 
     /// Removes up to `*quota` of the locks of `holder` that lie within `range`, and takes them off

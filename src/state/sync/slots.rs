@@ -166,6 +166,11 @@ impl<T: Slotted> Slots<T> {
         (value.id() == id).then(|| read(&value))
     }
 
+    /// Whether `id` was issued, is removed, and so never will be again.
+    pub fn is_spent(&self, id: SlotId) -> bool {
+        self.locate(id.index).is_some_and(|(_, slot)| slot.generation.load(Relaxed) > id.generation)
+    }
+
     pub fn get(&self, id: SlotId) -> Option<Arc<T>> {
         self.with(id, Arc::clone)
     }

@@ -175,12 +175,12 @@ fn silent_clients_lose_their_state_when_room_is_short() {
 #[test]
 fn seqids_go_round_at_the_top() {
     let mut sequence = sequence::Sequence::default();
-    let request = |seqid| Request { seqid, digest: 1 };
+    let request = |seqid| Request { seqid, digest: 1, export: 0 };
     let reply = StoredReply { status: Status::Ok, body: b"body", handle: b"handle" };
     sequence.record(request(u32::MAX), reply);
     sequence.record(request(1), StoredReply { status: Status::BadStateId, ..reply });
     assert_eq!(sequence.turn(request(u32::MAX)), Turn::Replay(reply));
-    assert_eq!(sequence.turn(Request { seqid: u32::MAX, digest: 2 }), Turn::OutOfOrder);
+    assert_eq!(sequence.turn(Request { seqid: u32::MAX, digest: 2, export: 0 }), Turn::OutOfOrder);
     assert_eq!(
         [0, 1, 2].map(|seqid| sequence.turn(request(seqid))),
         [Turn::Next, Turn::Next, Turn::OutOfOrder]

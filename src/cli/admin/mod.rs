@@ -1,5 +1,7 @@
 //! The commands that talk to a running server.
 
+mod migrate;
+
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
@@ -30,6 +32,8 @@ pub enum Command {
         #[command(flatten)]
         common: Common,
     },
+    /// Move a live export to another server, with its opens, locks and delegations
+    Migrate(migrate::Args),
     /// Send the clients of one of the server's addresses to its others
     Drain {
         /// An endpoint's IP address
@@ -94,6 +98,7 @@ pub fn run(command: Command) -> Result {
             let locks = common.remote()?.locks()?;
             common.print(json!({ "locks": locks }), || print_locks(&locks))
         }
+        Command::Migrate(args) => migrate::run(args),
         Command::Reload(common) => {
             common.remote()?.reload()?;
             common.print(json!({ "reloaded": true }), || print_line("The config is reloaded."))
@@ -147,7 +152,17 @@ fn print_status(status: &Status) -> Result {
     if let Some(address) = status.metrics {
         print_line(format_args!("Metrics at http://{address}/metrics"))?;
     }
+    if let Some(address) = status.migration {
+        print_line(format_args!("Migrations at {address}"))?;
+    }
     settings::print(&status.endpoints, &status.exports)?;
+    for (export, note) in status.exports.iter().filter_map(|it| Some((it, it.note.as_ref()?))) {
+        print_line(format_args!(
+            "\n{} is {}: {note}.",
+            export.name,
+            export.state.replace('-', " ")
+        ))?;
+    }
     let rows = status.cores.iter().map(|core| {
         [
             core.cpu.to_string(),

@@ -1,0 +1,429 @@
+//! Taking in the state of an export that comes from another server (RFC 7931 §6.1.1).
+//!
+//! Images go into the table as they come. No request can reach what they hold before the export is
+//! served, and if it never is, [`Table::clear_volume`] takes all of it out again. Only an owner that
+//! is here already is left alone until the commit.
+
+use std::net::Ipv6Addr;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::budget::LOCK_BYTES;
+use super::clients::Client;
+use super::delegations::Delegation;
+use super::file::FileState;
+use super::holding::{Kind, OpenModes, Other, take_apart};
+use super::image::*;
+use super::owner::{Owner, claim_waiting};
+use super::sequence::{Answered, Sequence};
+use super::share::ShareSet;
+use super::sync::Slotted;
+use super::sync::atomic::Ordering::{Relaxed, Release};
+use super::{
+    Access, Actor, ClientRecord, Holding, Issuer, LockMode, Millis, OwnerClaim, OwnerKind,
+    Principal, Range, Request, SetClientIdError, StoredReply, Table, Volume,
+};
+use crate::proto::{ClientId, NetAddress, SetClientIdArgs, StateId, Status};
+use crate::xdr::{Bounded, Decoder, Malformed};
+
+/// Past this many, the stateids of a further server count as stale once they are gone.
+const MAX_ISSUERS: usize = 4096;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum ArrivalError {
+    /// The image contradicts itself.
+    Damaged,
+    /// The table has no room.
+    Full,
+    /// Another user's client with live state has this name here.
+    NameInUse(Arc<[u8]>),
+    /// One of this client's stateids is, or may yet be, one of this server's.
+    StateIdConflict(Arc<[u8]>),
+    /// This client's lease or one of its owners has ended here, or is kept busy.
+    Overtaken(Arc<[u8]>),
+}
+
+impl From<Malformed> for ArrivalError {
+    fn from(_: Malformed) -> Self {
+        Self::Damaged
+    }
+}
+
+type Result<T> = std::result::Result<T, ArrivalError>;
+
+struct Adopted {
+    owner: Arc<Owner>,
+    /// It was here before the move.
+    is_resident: bool,
+}
+
+pub(crate) struct Arrival<'t> {
+    table: &'t Table,
+    volume: Arc<Volume>,
+    /// Whether a client may keep its clientid.
+    keeps_ids: bool,
+    /// By the other server's ids. `None` for one that has rebooted, whose state is purged.
+    clients: HashMap<ClientId, Option<Arc<Client>>>,
+    /// Those of the latest image, each with whether it has lost a delegation.
+    current: Vec<(Arc<Client>, bool)>,
+    owners: HashMap<u64, Option<Adopted>>,
+    /// What residents get at the commit.
+    mergers: HashMap<u64, Vec<Answered>>,
+    /// A hash of the image of each open.
+    opens: HashMap<Other, u64>,
+    recalled: Vec<Arc<Holding>>,
+}
+
+fn answers_of<'a>(image: &OwnerImage<'a>) -> impl Iterator<Item = Answered> + use<'a> {
+    image.answered.iter().map(|it| {
+        let request = Request { seqid: it.seqid, digest: it.digest, export: it.export };
+        let reply = StoredReply { status: it.status, body: it.body.0, handle: it.handle.0 };
+        let mut answered = Answered::new(request, reply, Vec::new());
+        answered.is_loose = it.is_loose;
+        answered
+    })
+}
+
+fn modes_of(grant: &GrantImage) -> Result<OpenModes> {
+    let shares = u16::try_from(grant.shares).ok().filter(|&shares| shares != 0);
+    Ok(OpenModes::with_users([grant.reader, grant.writer], ShareSet(shares.ok_or(Malformed)?)))
+}
+
+impl StateImage<'_> {
+    /// For a move without state: those who may reclaim.
+    pub fn records(&self, lease_millis: u64) -> Vec<ClientRecord> {
+        let record = |client: ClientImage<'_>| ClientRecord {
+            name: client.name.0.into(),
+            principal: Principal::of(client.uid),
+            lease_millis,
+            lost_delegation: client.lost_delegation,
+        };
+        self.clients.iter().map(record).collect()
+    }
+}
+
+impl Table {
+    /// From now on, their stateids that are unknown here are bad and not stale.
+    pub fn learn_issuers(&self, image: &StateImage<'_>) {
+        for issuer in image.issuers.iter().map(Issuer) {
+            if self.other_issuers.len() < MAX_ISSUERS {
+                self.other_issuers.insert_new(issuer, issuer);
+            }
+        }
+    }
+}
+
+impl<'t> Arrival<'t> {
+    pub fn new(table: &'t Table, volume: Arc<Volume>, keeps_ids: bool) -> Self {
+        table.has_adopted.store(true, Release);
+        let (clients, current, owners, mergers, opens, recalled) = Default::default();
+        Self { table, volume, keeps_ids, clients, current, owners, mergers, opens, recalled }
+    }
+
+    pub fn take_in(&mut self, image: &StateImage<'_>, now: Millis) -> Result<()> {
+        self.current.clear();
+        image.clients.iter().try_for_each(|client| self.take_client(&client, now))?;
+        image.owners.iter().try_for_each(|owner| self.take_owner(&owner, now))?;
+        image.files.iter().try_for_each(|file| self.take_file(&file))?;
+        // Last, since an earlier image may have had the same stateid as an open.
+        image.owners.iter().try_for_each(|owner| self.take_last_closed(&owner))
+    }
+
+    fn take_last_closed(&self, image: &OwnerImage<'_>) -> Result<()> {
+        let Some(closed) = image.last_closed else { return Ok(()) };
+        let Some(mut claim) = self.claim_number(image.number, OwnerKind::Open)? else {
+            return Ok(());
+        };
+        // A resident keeps its own, and a CLOSE that is sent again then gets NFS4ERR_BAD_STATEID.
+        if claim.last_closed.as_ref().is_some_and(|own| !Arc::ptr_eq(&own.volume, &self.volume)) {
+            return Ok(());
+        }
+        claim.last_closed.take().inspect(|earlier| self.table.free_holding(earlier));
+        let (object, kind) = (closed.object.0.into(), Kind::Open(OpenModes::new()));
+        // It is taken if the image has the file from just before the CLOSE. The next has both again.
+        if let Ok(open) = self.add_holding(&mut claim, closed.stateid, &object, kind) {
+            claim.holdings.remove(&open.id());
+            claim.last_closed = Some(open);
+        }
+        Ok(())
+    }
+
+    fn take_client(&mut self, image: &ClientImage<'_>, now: Millis) -> Result<()> {
+        let renewed = Millis(now.0.saturating_sub(image.silent_millis));
+        if !self.clients.contains_key(&image.id) {
+            let home = Ipv6Addr::from(image.home).to_canonical();
+            let actor = Actor {
+                shard: 0,
+                principal: Principal::of(image.uid),
+                peer: (home, 0).into(),
+                reached: home,
+                over_rdma: false,
+                connection: u64::MAX,
+                now: renewed,
+            };
+            // §6.1.1.1: a confirmed record with empty callback information.
+            let args = SetClientIdArgs {
+                verifier: image.verifier,
+                name: image.name,
+                callback_program: 0,
+                callback_address: NetAddress { netid: Bounded(b""), address: Bounded(b"") },
+                callback_ident: 0,
+            };
+            let wanted = Some(image.id).filter(|id| self.keeps_ids && id.0 != 0);
+            let client =
+                self.table.adopt_client(actor, &args, wanted, now).map_err(
+                    |error| match error {
+                        SetClientIdError::Full => ArrivalError::Full,
+                        SetClientIdError::InUse(_) => ArrivalError::NameInUse(image.name.0.into()),
+                    },
+                )?;
+            self.clients.insert(image.id, client);
+        }
+        if let Some(client) = &self.clients[&image.id] {
+            client
+                .lease
+                .renew(renewed)
+                .map_err(|_| ArrivalError::Overtaken(client.name.clone()))?;
+            image.users.iter().for_each(|user| self.table.admit_user(client, Principal::of(user)));
+            self.current.push((client.clone(), image.lost_delegation));
+        }
+        Ok(())
+    }
+
+    fn claim(owner: &Arc<Owner>) -> Result<OwnerClaim> {
+        let claim = claim_waiting(owner).filter(|claim| !claim.retired);
+        claim.ok_or_else(|| ArrivalError::Overtaken(owner.client.name.clone()))
+    }
+
+    fn take_owner(&mut self, image: &OwnerImage<'_>, now: Millis) -> Result<()> {
+        if !self.owners.contains_key(&image.number) {
+            // A client that has ended at the source is not listed, and its state is void.
+            let client = self.clients.get(&image.client).cloned().flatten();
+            let adopted = client.map(|client| self.adopt_owner(&client, image, now)).transpose()?;
+            self.owners.insert(image.number, adopted);
+        }
+        let Some(Adopted { owner, is_resident }) = &self.owners[&image.number] else {
+            return Ok(());
+        };
+        if owner.client.lease.ended_at().is_some() {
+            return Ok(());
+        }
+        let mut claim = Self::claim(owner)?;
+        claim.last_used = now;
+        if *is_resident {
+            self.mergers.insert(image.number, answers_of(image).collect());
+        } else {
+            (claim.sequence, claim.merged) = (Sequence::default(), now);
+            answers_of(image).for_each(|answered| claim.sequence.merge(answered));
+        }
+        if image.confirmed {
+            owner.confirm();
+        }
+        Ok(())
+    }
+
+    fn adopt_owner(
+        &self,
+        client: &Arc<Client>,
+        image: &OwnerImage<'_>,
+        now: Millis,
+    ) -> Result<Adopted> {
+        let find = || client.owner(image.kind, image.name.0);
+        if let Some(owner) = find() {
+            return Ok(Adopted { owner, is_resident: true });
+        }
+        let added = self.table.add_owner(client, image.kind, image.name.0, now);
+        match (added, find()) {
+            (Ok(()), Some(owner)) => Ok(Adopted { owner, is_resident: false }),
+            (Err(Status::Resource), _) => Err(ArrivalError::Full),
+            _ => Err(ArrivalError::Overtaken(client.name.clone())),
+        }
+    }
+
+    /// The claim on an owner of this `kind`; `None` if its state is void.
+    fn claim_number(&self, number: u64, kind: OwnerKind) -> Result<Option<OwnerClaim>> {
+        match self.owners.get(&number).ok_or(Malformed)? {
+            Some(Adopted { owner, .. }) if owner.kind != kind => Err(ArrivalError::Damaged),
+            Some(Adopted { owner, .. }) if owner.client.lease.ended_at().is_none() => {
+                Self::claim(owner).map(Some)
+            }
+            _ => Ok(None),
+        }
+    }
+
+    fn add_holding(
+        &self,
+        claim: &mut OwnerClaim,
+        stateid: StateId,
+        object: &Arc<[u8]>,
+        kind: Kind,
+    ) -> Result<Arc<Holding>> {
+        let (table, (issuer, slot)) = (self.table, take_apart(&stateid.other));
+        let client = claim.gate().client.clone();
+        let conflict = || ArrivalError::StateIdConflict(client.name.clone());
+        if stateid.is_reserved()
+            || (issuer == table.settings.issuer && !table.holdings.is_spent(slot))
+        {
+            return Err(conflict());
+        }
+        table.check_room(claim).map_err(|_| ArrivalError::Full)?;
+        let place = (self.volume.clone(), object.clone());
+        table.add_holding_as(Some(stateid), 0, claim, place, kind).map_err(|status| match status {
+            Status::Resource => ArrivalError::Full,
+            _ => conflict(),
+        })
+    }
+
+    /// Puts a new holding on its file, or frees it.
+    fn place(
+        &self,
+        claim: &mut OwnerClaim,
+        holding: &Arc<Holding>,
+        change: impl FnMut(&mut FileState) -> Result<usize>,
+    ) -> Result<usize> {
+        let placed = self.volume.files.update(&holding.object, change);
+        placed.inspect_err(|_| self.table.withdraw_holding(claim, holding))
+    }
+
+    fn take_file(&mut self, image: &FileImage<'_>) -> Result<()> {
+        let object: Arc<[u8]> = image.object.0.into();
+        let mut unchanged = HashSet::default();
+        if let Some(file) = self.volume.files.read(&object, FileState::clone) {
+            let wanted: HashSet<_> = image.opens.iter().map(xxh3_64).collect();
+            for held in file.opens().chain(file.delegations()) {
+                let other = self.table.stateid_of(held).other;
+                match self.opens.get(&other).filter(|hash| wanted.contains(hash)) {
+                    Some(&hash) => drop(unchanged.insert(hash)),
+                    None => {
+                        self.opens.remove(&other);
+                        // An owner that is retired has freed it.
+                        if let Ok(mut claim) = Self::claim(&held.owner) {
+                            self.table.drop_holding(&mut claim, held);
+                        }
+                    }
+                }
+            }
+        }
+        for (bytes, hash) in image.opens.iter().map(|bytes| (bytes, xxh3_64(bytes))) {
+            if !unchanged.contains(&hash) {
+                let open: OpenImage<'_> = Decoder::new(bytes).get()?;
+                self.take_open(&object, &open)?;
+                self.opens.insert(open.grant.stateid.other, hash);
+            }
+        }
+        image
+            .delegations
+            .iter()
+            .try_for_each(|delegation| self.take_delegation(&object, &delegation))
+    }
+
+    fn take_open(&self, object: &Arc<[u8]>, image: &OpenImage<'_>) -> Result<()> {
+        let Some(mut claim) = self.claim_number(image.grant.owner, OwnerKind::Open)? else {
+            return Ok(());
+        };
+        let modes = modes_of(&image.grant)?;
+        let share = modes.shares().total();
+        let open = self.add_holding(&mut claim, image.grant.stateid, object, Kind::Open(modes))?;
+        self.place(&mut claim, &open, |file| match file.open_of(open.owner.id) {
+            Some(_) => Err(ArrivalError::Damaged),
+            None => {
+                file.set_open(&open, share);
+                Ok(0)
+            }
+        })?;
+        open.owner.client.open_count.fetch_add(1, Relaxed);
+        image.lock_states.iter().try_for_each(|lock_state| self.take_locks(&open, &lock_state))
+    }
+
+    fn take_locks(&self, open: &Arc<Holding>, image: &LockStateImage<'_>) -> Result<()> {
+        let Some(mut claim) = self.claim_number(image.owner, OwnerKind::Lock)? else {
+            return Ok(());
+        };
+        let client = &open.owner.client;
+        if !Arc::ptr_eq(&claim.gate().client, client) {
+            return Err(ArrivalError::Damaged);
+        }
+        let kind = Kind::Lock { open: open.clone() };
+        let lock_state = self.add_holding(&mut claim, image.stateid, &open.object, kind)?;
+        let added = self.place(&mut claim, &lock_state, |file| {
+            let holder =
+                lock_state.holder().filter(|holder| !file.lock_states.contains_key(holder));
+            let (holder, before) = (holder.ok_or(Malformed)?, file.locks.len());
+            file.lock_states.insert_mut(holder, lock_state.clone());
+            for lock in image.locks.iter() {
+                let mode = if lock.exclusive { LockMode::Exclusive } else { LockMode::Shared };
+                file.locks.set(
+                    holder,
+                    Range::from_to(lock.first, lock.last).ok_or(Malformed)?,
+                    Some(mode),
+                );
+            }
+            Ok(file.locks.len() - before)
+        })?;
+        self.table.budget.charge(&client.account, added * LOCK_BYTES);
+        client.lock_count.fetch_add(added, Relaxed);
+        Ok(())
+    }
+
+    fn take_delegation(&mut self, object: &Arc<[u8]>, image: &DelegationImage<'_>) -> Result<()> {
+        let Some(mut claim) = self.claim_number(image.grant.owner, OwnerKind::Delegation)? else {
+            return Ok(());
+        };
+        let access = if image.writes { Access::Write } else { Access::Read };
+        let delegation = Delegation::new(access, modes_of(&image.grant)?, image.handle.0, u64::MAX);
+        delegation.set_base_change(image.base_change);
+        delegation.note_modified(image.modified);
+        let kind = Kind::Delegation(Box::new(delegation));
+        let held = self.add_holding(&mut claim, image.grant.stateid, object, kind)?;
+        self.place(&mut claim, &held, |file| {
+            if file.delegations().any(|other| other.owner.id == held.owner.id) {
+                return Err(ArrivalError::Damaged);
+            }
+            file.add_delegation(&held);
+            Ok(0)
+        })?;
+        self.table.count_delegation(&held, |count| count.fetch_add(1, Relaxed));
+        self.recalled.extend(image.recalled.then_some(held));
+        Ok(())
+    }
+
+    /// NFS4ERR_DELAY until every client that holds something is on record.
+    pub fn enrol(&self) -> std::result::Result<(), Status> {
+        let mut outcome = Ok(());
+        for (client, lost_delegation) in
+            self.current.iter().filter(|(client, _)| client.has_state())
+        {
+            let enrolled = self.volume.enrol_client(client);
+            let is_noted = !lost_delegation || self.volume.record_revocation(client);
+            match enrolled.and(is_noted.then_some(()).ok_or(Status::Delay)) {
+                // It has rebooted since.
+                Ok(()) | Err(Status::Expired) => {}
+                Err(Status::Delay) => outcome = Err(Status::Delay),
+                Err(status) => return Err(status),
+            }
+        }
+        outcome
+    }
+
+    /// After the last image. Returns the delegations whose recall has to go on.
+    pub fn commit(&mut self, now: Millis) -> Result<Vec<Arc<Holding>>> {
+        for (client, _) in &self.current {
+            // §7.2: renewals during the move count.
+            client.lease.renew(now).map_err(|_| ArrivalError::Overtaken(client.name.clone()))?;
+        }
+        for (number, answers) in std::mem::take(&mut self.mergers) {
+            if let Some(Adopted { owner, .. }) = &self.owners[&number]
+                && owner.client.lease.ended_at().is_none()
+            {
+                let mut claim = Self::claim(owner)?;
+                claim.merged = now;
+                answers.into_iter().for_each(|answered| claim.sequence.merge(answered));
+            }
+        }
+        let mut recalled = std::mem::take(&mut self.recalled);
+        recalled.retain(|held| self.table.holdings.with(held.id(), |_| ()).is_some());
+        Ok(recalled)
+    }
+}

@@ -1,0 +1,117 @@
+//! An export's state as it travels between servers, in XDR. It is part of the snapshot's format.
+//!
+//! An image may be the first of a move, and have everything. A later one has every client again,
+//! and the owners and files that have changed, each whole.
+
+use super::{OwnerKind, Principal};
+use crate::proto::{ClientId, Handle, Label, StateId, Status, Verifier};
+use crate::xdr::{Bounded, List, xdr_struct};
+
+/// A back end's id of a file.
+type Object<'a> = Bounded<'a, 96>;
+
+xdr_struct! {
+    struct StateImage<'a> {
+        /// Of all stateids that the clients may hold.
+        issuers: List<'a, u32>,
+        clients: List<'a, ClientImage<'a>>,
+        owners: List<'a, OwnerImage<'a>>,
+        files: List<'a, FileImage<'a>>,
+    }
+
+    struct ClientImage<'a> {
+        id: ClientId,
+        name: Label<'a>,
+        verifier: Verifier,
+        /// `None` under AUTH_NONE.
+        uid: Option<u32>,
+        /// The others who may renew its lease.
+        users: List<'a, Option<u32>>,
+        /// The address that it first came from, as IPv6.
+        home: [u8; 16],
+        silent_millis: u64,
+        lost_delegation: bool,
+    }
+
+    struct OwnerImage<'a> {
+        /// Stands for it in this move's images.
+        number: u64,
+        client: ClientId,
+        kind: OwnerKind,
+        name: Label<'a>,
+        confirmed: bool,
+        answered: List<'a, AnswerImage<'a>>,
+        last_closed: Option<ClosedImage<'a>>,
+    }
+
+    struct AnswerImage<'a> {
+        seqid: u32,
+        digest: u64,
+        export: u64,
+        /// The owner goes on elsewhere, so the next seqid may be any greater one.
+        is_loose: bool,
+        status: Status,
+        body: Bounded<'a, 4096>,
+        handle: Handle<'a>,
+    }
+
+    struct ClosedImage<'a> {
+        stateid: StateId,
+        object: Object<'a>,
+    }
+
+    /// With no opens and no delegations, nothing is held on the file any more.
+    struct FileImage<'a> {
+        object: Object<'a>,
+        /// Each an [`OpenImage`], as opaque data, so that one that is as before can be passed over.
+        opens: List<'a, &'a [u8]>,
+        delegations: List<'a, DelegationImage<'a>>,
+    }
+
+    /// What opens and delegations have in common.
+    struct GrantImage {
+        stateid: StateId,
+        owner: u64,
+        /// Bit `access | deny << 2` is set for each OPEN that it is made of.
+        shares: u32,
+        /// Whose permission was checked.
+        reader: u32,
+        writer: u32,
+    }
+
+    struct OpenImage<'a> {
+        grant: GrantImage,
+        lock_states: List<'a, LockStateImage<'a>>,
+    }
+
+    struct LockStateImage<'a> {
+        stateid: StateId,
+        owner: u64,
+        locks: List<'a, LockImage>,
+    }
+
+    struct LockImage {
+        first: u64,
+        last: u64,
+        exclusive: bool,
+    }
+
+    struct DelegationImage<'a> {
+        grant: GrantImage,
+        writes: bool,
+        handle: Handle<'a>,
+        base_change: u64,
+        modified: bool,
+        recalled: bool,
+    }
+}
+
+impl Principal {
+    pub(crate) fn uid(self) -> Option<u32> {
+        if let Self::Uid(uid) = self { Some(uid) } else { None }
+    }
+
+    pub(crate) fn of(uid: Option<u32>) -> Self {
+        uid.map_or(Self::Anonymous, Self::Uid)
+    }
+}
