@@ -10,8 +10,8 @@ missing_packages() {
     done
 }
 
-# Debian would start rpcbind and the NFS servers. Package scripts ask policy-rc.d first, so one that
-# refuses stands during the install. Where the machine has its own, SYSTEMD_OFFLINE does the job.
+# Debian would start rpcbind, Prometheus and the NFS servers. Package scripts ask policy-rc.d first, so
+# one that refuses stands during the install. Where the machine has its own, SYSTEMD_OFFLINE does the job.
 apt_install() (
     local policy=/usr/sbin/policy-rc.d as_root=()
     if ((EUID != 0)); then
