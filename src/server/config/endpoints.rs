@@ -34,6 +34,11 @@ pub(super) fn add_endpoint(endpoints: &mut Vec<Endpoint>, section: &Value<'_>) -
                 |_| "is no IP address. Give one of this machine's; \"0.0.0.0\" and \"::\" are all",
             )
     })?;
+    // IPv6 sockets take no IPv4 here, and `drain` knows an address in this form alone.
+    address.set_ip(address.ip().to_canonical());
+    if address.ip().is_multicast() {
+        return Err(given.fault("it is a multicast address. Give one of this machine's"));
+    }
     if let Some(value) = table.get("port") {
         if has_port {
             return Err(value.fault("the address has a port already. Keep one of the two"));

@@ -42,7 +42,12 @@ impl<'t> Value<'t> {
     }
 
     pub fn text(&self) -> Result<&'t str> {
-        self.value.get_ref().as_str().ok_or_else(|| self.mismatch("text in quotes"))
+        let text = self.value.get_ref().as_str().ok_or_else(|| self.mismatch("text in quotes"))?;
+        if text.contains(char::is_control) {
+            let remedy = "Remove it; within single quotes a backslash stands for itself";
+            return Err(self.fault(format_args!("{text:?} has a control character. {remedy}")));
+        }
+        Ok(text)
     }
 
     pub fn flag(&self) -> Result<bool> {

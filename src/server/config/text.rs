@@ -16,7 +16,8 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, NoText> {
         [0, 1..=127, ..] => utf16(bytes, u16::from_be_bytes),
         _ => utf8(bytes),
     }?;
-    Ok(lower_booleans(text.replace("\r\n", "\n").replace('\r', "\n")))
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    Ok(rewrite_words(&rewrite_words(&text, plain_spaces), lower_boolean))
 }
 
 pub(super) fn line_at(text: &[u8], offset: usize) -> usize {
@@ -39,14 +40,26 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NoText> {
     Ok(text)
 }
 
-/// TOML knows `true` and `false` in lower case alone. Strings and comments stay as they are.
-fn lower_booleans(mut text: String) -> String {
-    let atoms = Source::new(&text).lex().filter(|token| token.kind() == TokenKind::Atom);
-    let spans: Vec<_> = atoms.map(|token| token.span().start()..token.span().end()).collect();
-    for span in spans {
-        if ["true", "false"].iter().any(|word| text[span.clone()].eq_ignore_ascii_case(word)) {
-            text[span].make_ascii_lowercase();
-        }
+/// Rewrites what stands outside strings and comments.
+fn rewrite_words(text: &str, rewrite: fn(&str) -> String) -> String {
+    let atoms = Source::new(text).lex().filter(|token| token.kind() == TokenKind::Atom);
+    let (mut rewritten, mut done) = (String::new(), 0);
+    for span in atoms.map(|token| token.span()) {
+        rewritten += &text[done..span.start()];
+        rewritten += &rewrite(&text[span.start()..span.end()]);
+        done = span.end();
     }
-    text
+    rewritten + &text[done..]
+}
+
+/// Text from a web page has no-break spaces, and joined files have byte-order marks. Nobody could
+/// see them in a message.
+fn plain_spaces(word: &str) -> String {
+    word.replace(|it: char| it.is_whitespace() || ['\u{200b}', '\u{feff}'].contains(&it), " ")
+}
+
+/// TOML knows `true` and `false` in lower case alone.
+fn lower_boolean(word: &str) -> String {
+    let boolean = ["true", "false"].into_iter().find(|it| it.eq_ignore_ascii_case(word));
+    boolean.unwrap_or(word).into()
 }
