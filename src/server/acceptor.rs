@@ -15,6 +15,10 @@ use super::cores::spawn;
 const MAX_CONNECTIONS: usize = 16;
 /// The pause after an accept fails for lack of descriptors or memory.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// The time that a connection gets to end, before the next one is told to.
+const EVICTION_PAUSE: Duration = Duration::from_millis(10);
+
+type Open<'s> = Vec<(Arc<Socket>, ScopedJoinHandle<'s, ()>)>;
 
 /// It stops when it is dropped: it hangs up on those who have not asked yet, and answers the others.
 pub(super) struct Acceptor {
@@ -43,7 +47,7 @@ fn accept(
     serve: &(impl Fn(&Socket) -> io::Result<()> + Sync),
 ) {
     thread::scope(|scope| {
-        let mut open: Vec<(Arc<Socket>, ScopedJoinHandle<'_, ()>)> = Vec::new();
+        let mut open = Open::new();
         while !stopped.load(Ordering::SeqCst) {
             let Ok((socket, _)) = listener.accept() else {
                 if !stopped.load(Ordering::SeqCst) {
@@ -51,10 +55,7 @@ fn accept(
                 }
                 continue;
             };
-            open.retain(|(_, thread)| !thread.is_finished());
-            if open.len() == MAX_CONNECTIONS {
-                continue;
-            }
+            make_room(&mut open);
             let socket = Arc::new(socket);
             let own = socket.clone();
             let thread = thread::Builder::new().name(name.into()).spawn_scoped(scope, move || {
@@ -68,6 +69,20 @@ fn accept(
         }
         open.iter().for_each(|(socket, _)| drop(socket.shutdown(Shutdown::Read)));
     });
+}
+
+/// Stops waiting for the oldest requests, so that silent peers keep nobody out. Those who have asked
+/// still get their answers.
+fn make_room(open: &mut Open<'_>) {
+    for turn in 0.. {
+        open.retain(|(_, thread)| !thread.is_finished());
+        if open.len() < MAX_CONNECTIONS {
+            return;
+        }
+        // It fails only if the peer is gone already.
+        let _ = open[turn % MAX_CONNECTIONS].0.shutdown(Shutdown::Read);
+        thread::sleep(EVICTION_PAUSE);
+    }
 }
 
 impl Drop for Acceptor {
