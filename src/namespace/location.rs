@@ -132,6 +132,12 @@ pub(crate) struct Trunks {
     pub drained: Vec<IpAddr>,
 }
 
+/// Whether a client could get anywhere with `ip`. A link-local address is nothing without its link.
+fn is_of_use(ip: IpAddr, client_is_local: bool) -> bool {
+    let is_link_local = matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
+    !ip.is_unspecified() && !is_link_local && (client_is_local || !ip.is_loopback())
+}
+
 impl Trunks {
     pub fn lists(&self, address: IpAddr) -> bool {
         self.endpoints.iter().any(|trunk| trunk.ip == address)
@@ -141,8 +147,19 @@ impl Trunks {
         self.drained.contains(&address)
     }
 
+    /// Whether an endpoint takes connections to `address`.
+    pub fn covers(&self, address: IpAddr) -> bool {
+        let is_wildcard = |ip: IpAddr| ip.is_unspecified() && ip.is_ipv4() == address.is_ipv4();
+        self.lists(address) || self.endpoints.iter().any(|trunk| is_wildcard(trunk.ip))
+    }
+
+    /// Whether the clients of each drained endpoint hear of an address that they can go to.
     pub fn has_open_address(&self) -> bool {
-        self.endpoints.iter().any(|trunk| !self.is_drained(trunk.ip))
+        let can_replace = |drained: IpAddr, ip: IpAddr| {
+            !self.is_drained(ip) && is_of_use(ip, drained.is_loopback())
+        };
+        (self.drained.iter().filter(|&&drained| self.covers(drained)))
+            .all(|&drained| self.endpoints.iter().any(|trunk| can_replace(drained, trunk.ip)))
     }
 
     /// Those that are of use to `visitor`, the one that it has reached first.
@@ -157,13 +174,8 @@ impl Trunks {
                     }
                     ip => ip,
                 };
-                let is_out_of_reach = match ip {
-                    _ if ip == reached.ip() => false,
-                    IpAddr::V6(ip) if ip.is_unicast_link_local() => true,
-                    _ => {
-                        ip.is_unspecified() || (ip.is_loopback() && !visitor.address.is_loopback())
-                    }
-                };
+                let is_in_reach =
+                    ip == reached.ip() || is_of_use(ip, visitor.address.is_loopback());
                 // A client that is given no port takes the usual one, or the one that it has.
                 let host = match trunk
                     .tcp_port
@@ -172,7 +184,7 @@ impl Trunks {
                     Some(port) => Host::Socket((ip, port).into()),
                     None => Host::Address(ip),
                 };
-                (!is_out_of_reach && !self.is_drained(ip))
+                (is_in_reach && !self.is_drained(ip))
                     .then(|| (ip != reached.ip(), trunk.advertised.clone().unwrap_or(host)))
             })
             .collect();
@@ -191,6 +203,10 @@ impl Trunks {
 mod tests {
     use super::*;
     use crate::namespace::Security;
+
+    fn trunk(ip: &str) -> Trunk {
+        Trunk { ip: ip.parse().unwrap(), tcp_port: Some(2049), advertised: None }
+    }
 
     #[test]
     fn a_location_is_a_host_and_an_absolute_path() {
@@ -226,9 +242,22 @@ mod tests {
     }
 
     #[test]
+    fn only_an_address_that_its_clients_can_reach_stands_in_for_a_drained_one() {
+        for (other, is_open) in [
+            ("192.0.2.2", true),
+            ("2001:db8::1", true),
+            ("127.0.0.1", false),
+            ("fe80::1", false),
+            ("::", false),
+        ] {
+            let endpoints = ["192.0.2.1", other].map(trunk).to_vec();
+            let trunks = Trunks { drained: vec![endpoints[0].ip], endpoints };
+            assert_eq!(trunks.has_open_address(), is_open, "{other}");
+        }
+    }
+
+    #[test]
     fn a_visitor_hears_of_no_address_that_it_cannot_use() {
-        let trunk =
-            |ip: &str| Trunk { ip: ip.parse().unwrap(), tcp_port: Some(2049), advertised: None };
         let endpoints =
             ["2001:db8::1", "0.0.0.0", "::", "127.0.0.1", "fe80::1"].map(trunk).to_vec();
         let visitor = Visitor {

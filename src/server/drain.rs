@@ -6,46 +6,45 @@ use super::admin::Refusal;
 use super::inspection::client_report;
 use super::service::now;
 use super::{Server, lock, report};
-use crate::namespace::{Namespace, Trunk, Trunks};
+use crate::namespace::{Namespace, Trunks};
 use crate::state::ClientView;
+
+/// How the name of a Linux client starts.
+const LINUX: &[u8] = b"Linux NFSv4.0 ";
+
+/// Whether `client` has come to `address`, and may be using no other that stays open.
+fn depends_on(client: &ClientView, address: IpAddr, trunks: &Trunks) -> bool {
+    let routes = || client.routes.iter();
+    // Linux does its I/O on one address, and that need not be the one that it has renewed on.
+    let has_another = !client.name.starts_with(LINUX)
+        && routes().any(|route| route.renews && !trunks.is_drained(route.reached));
+    !has_another && routes().any(|route| route.reached == address)
+}
 
 impl Server {
     /// Takes `address` out of `fs_locations`, and answers NFS4ERR_MOVED there for every export. All
     /// state stays valid on the other addresses. It lasts until [`Self::undrain`] or a restart.
     ///
-    /// A client that renews its lease on no other address may be unable to follow, as Linux is.
+    /// It may hurt a client that renews its lease on no other address, and any Linux client there.
     /// Unless `force` is set, such clients make this fail. Returns those clients.
     pub fn drain(&self, address: IpAddr, force: bool) -> Result<Vec<report::Client>, Refusal> {
         let (address, _running) = (address.to_canonical(), lock(&self.running));
         let mut trunks = self.shared.namespace.get().trunks.clone();
-        let covers = |trunk: &Trunk| {
-            trunk.ip == address
-                || (trunk.ip.is_unspecified() && trunk.ip.is_ipv4() == address.is_ipv4())
-        };
-        if address.is_unspecified() || !trunks.endpoints.iter().any(covers) {
+        if address.is_unspecified() || !trunks.covers(address) {
             return Err(Refusal::UnknownAddress { address });
         }
         if !trunks.is_drained(address) {
             trunks.drained.push(address);
         }
-        let can_replace = |ip: IpAddr| {
-            !ip.is_unspecified()
-                && !trunks.is_drained(ip)
-                && (address.is_loopback() || !ip.is_loopback())
-        };
-        if !trunks.endpoints.iter().any(|trunk| can_replace(trunk.ip)) {
+        if !trunks.has_open_address() {
             return Err(Refusal::LastAddress { address });
         }
         let lease_millis = u64::from(self.fixed.lease_seconds) * 1000;
         let is_stranded = |client: &&ClientView| {
-            client.silent_millis <= lease_millis
-                && client.routes.iter().any(|route| route.reached == address)
-                && !client
-                    .routes
-                    .iter()
-                    .any(|route| route.renews && !trunks.is_drained(route.reached))
+            client.silent_millis <= lease_millis && depends_on(client, address, &trunks)
         };
-        let views = self.shared.table.client_views(now());
+        let mut views = self.shared.table.client_views(now());
+        views.sort_by_key(|view| view.id.0);
         let report = |view| client_report(view, lease_millis);
         let clients: Vec<_> = views.iter().filter(is_stranded).map(report).collect();
         if !clients.is_empty() && !force {
