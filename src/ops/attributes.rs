@@ -30,7 +30,7 @@ pub(super) const LOCATIONS: Bitmap = Bitmap::of(&[Attr::FsLocations]);
 pub(super) struct Query<'c> {
     pub mask: Bitmap,
     /// The value of `rdattr_error`.
-    pub error: Status,
+    error: Status,
     usage: Usage,
     lease_seconds: u32,
     namespace: &'c Namespace,
@@ -59,7 +59,11 @@ impl<'c> Query<'c> {
         }
         Ok(Self {
             mask: wanted & SUPPORTED,
-            error: Status::Ok,
+            // §8.3.2
+            error: match node.is_absent && !wanted.intersects(LOCATIONS) {
+                true => Status::Moved,
+                false => Status::Ok,
+            },
             usage,
             lease_seconds: cx.table().lease_seconds(),
             namespace: cx.namespace(),
@@ -180,7 +184,12 @@ fn file_type(kind: Kind) -> FileType {
 
 /// RFC 7530 §16.7.
 pub(super) async fn get(cx: &mut Compound<'_>, wanted: Bitmap) -> Result<(), Status> {
-    let node = subject(cx, wanted)?;
+    let node = match cx.current {
+        // §8.3.1 has NFS4ERR_MOVED here. But nothing is missing from the answer, and the client is
+        // told in `rdattr_error`, as by READDIR.
+        Some(node) if wanted.intersects(READ_ERROR) && (wanted - OF_ABSENT).is_empty() => node,
+        _ => subject(cx, wanted)?,
+    };
     let query = Query::prepare(cx, &node, wanted).await?;
     let attributes = cx.attributes_for_client(&node, wanted).await.inspect_err(|&status| {
         if status == Status::Stale {

@@ -8,7 +8,7 @@ use super::context::Compound;
 use super::storage::status_of;
 use crate::backend::{DirEntry, Error, Object};
 use crate::namespace::{Miss, Node, PlaceId};
-use crate::proto::{Bitmap, Fattr, ReadDirArgs, Status, Verifier};
+use crate::proto::{Attr, Bitmap, Fattr, ReadDirArgs, Status, Verifier};
 use crate::runtime::Pace;
 use crate::xdr::Encoder;
 
@@ -88,8 +88,6 @@ async fn list_places<'c>(
         match describe_place(cx, place, args.attributes, &mut entry).await {
             Ok(()) => {}
             Err(status) if args.attributes.intersects(READ_ERROR) => put_error(&mut entry, status),
-            // §13.2 does not allow READDIR NFS4ERR_WRONGSEC.
-            Err(Status::WrongSec) => continue,
             Err(status) => return Err(status),
         }
         if cx.reply.head.len() + entry.len() + TRAILER_BYTES > limit {
@@ -107,20 +105,35 @@ async fn describe_place(
     wanted: Bitmap,
     out: &mut Encoder,
 ) -> Result<(), Status> {
-    // What is listed and cannot be entered takes another flavor.
-    let node = cx
-        .namespace()
-        .enter(place, &cx.visitor())
-        .map_err(|miss| if let Miss::Status(status) = miss { status } else { Status::WrongSec })?;
-    let mut query = Query::prepare(cx, &node, wanted).await?;
-    if node.is_absent && !wanted.intersects(LOCATIONS) {
-        query.error = Status::Moved;
-        if !wanted.intersects(READ_ERROR) {
-            return Err(Status::Moved);
+    let node = match cx.namespace().enter(place, &cx.visitor()) {
+        Ok(node) => node,
+        Err(Miss::Status(status)) => return Err(status),
+        Err(Miss::Denied(..)) => {
+            put_other_flavor(out, place, wanted);
+            return Ok(());
         }
+    };
+    if node.is_absent && !wanted.intersects(LOCATIONS) && !wanted.intersects(READ_ERROR) {
+        return Err(Status::Moved);
     }
+    let query = Query::prepare(cx, &node, wanted).await?;
     query.encode(out, &node, &cx.attributes_for_client(&node, wanted).await?);
     Ok(())
+}
+
+/// An export that takes another flavor is listed all the same (RFC 7530 §7.8), with what its parent
+/// knows of it. §13.2 does not allow READDIR itself NFS4ERR_WRONGSEC.
+fn put_other_flavor(out: &mut Encoder, PlaceId(file_id): PlaceId, wanted: Bitmap) {
+    const MOUNTED_ON: Bitmap = Bitmap::of(&[Attr::MountedOnFileId]);
+    out.put(&(wanted & Bitmap::of(&[Attr::RdattrError, Attr::MountedOnFileId])));
+    out.nested(|out| {
+        if wanted.intersects(READ_ERROR) {
+            out.put(&Status::WrongSec);
+        }
+        if wanted.intersects(MOUNTED_ON) {
+            out.put(&file_id);
+        }
+    });
 }
 
 fn begin_entry(out: &mut Encoder, cookie: u64, name: &[u8]) {
