@@ -1,4 +1,5 @@
 #!/usr/bin/env bash
+# TCP only: the example listens on nothing else.
 # The program in examples/ramdisk serves its own back end, and answers on the admin socket.
 source "$(dirname "$0")/lib/test.sh"
 

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Captures two clients' varied work, for the file of this name in host/ to decode.
+# TCP only: soft-RoCE's packets to its own machine pass no interface, so there is nothing to capture.
 source "$(dirname "$0")/lib/test.sh"
 
 readonly LAST_NAME=end-of-the-capture

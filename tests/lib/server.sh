@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Starts and stops the server under test, $TRUNKLINE. One runs at a time.
+# Starts and stops the server under test, $TRUNKLINE.
 
 # A command to start the server through, such as one that drops privilege.
 server_launcher=()
@@ -30,4 +30,27 @@ stop_server() {
     : >"$TEST_DIR/server.pid"
     ((status == 0 || status == 128 + 15)) || fail "the server ended with status $status"
     [[ $(<"$TEST_LOG_DIR/server.log") != *'panicked at'* ]] || fail "the server panicked"
+}
+
+# start_other_server ARGUMENT...: a second server beside the first, with a state directory of its
+# own. If the test fails, it ends with the test's process group.
+start_other_server() {
+    mkfifo "$TEST_DIR/other.pipe"
+    RUST_BACKTRACE=1 "$TRUNKLINE" serve --state-dir "$TEST_DIR/other-state" "$@" \
+        >"$TEST_DIR/other.pipe" 2>>"$TEST_LOG_DIR/other-server.log" &
+    other_pid=$!
+    exec {other_output}<"$TEST_DIR/other.pipe"
+    read -r -u "$other_output" || fail "the other server ended before it printed a mount command"
+}
+
+stop_other_server() {
+    kill -TERM "$other_pid" || fail "the other server ended by itself"
+    wait "$other_pid" || fail "the other server ended with status $?"
+    exec {other_output}<&-
+    rm "$TEST_DIR/other.pipe"
+}
+
+# admin COMMAND ARGUMENT...: an admin command for the first server.
+admin() {
+    "$TRUNKLINE" "$@" --state-dir "$TEST_DIR/state"
 }

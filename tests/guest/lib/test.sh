@@ -16,6 +16,7 @@ source "$lib/tree.sh"
 readonly AS_USER=(setpriv "--reuid=$USER_ID" "--regid=$USER_ID" --clear-groups env "HOME=$TEST_DIR/home")
 # A test may change these, and add to MOUNT_OPTIONS, before it serves or mounts.
 server_address=192.0.2.1
+mounted_path=/
 allowed=(192.0.2.0/24 198.51.100.0/24 203.0.113.0/24)
 
 as_user() {
@@ -36,6 +37,18 @@ serve() {
     start_server "$@" --listen "$server_address:2049" "${allowed[@]/#/--allow=}" "${flags[@]}"
 }
 
+# serve_config ADDRESS...: serves the exports on standard input, on each address over $TRANSPORT.
+serve_config() {
+    local address
+    {
+        echo "$(</dev/stdin)"
+        for address; do
+            printf '[[endpoint]]\naddress = "%s"\ntransports = "%s"\n' "$address" "$TRANSPORT"
+        done
+    } >config.toml
+    start_server --config config.toml
+}
+
 # Has the server run as the ordinary user, who then owns the export.
 drop_server_privilege() {
     chown -R $USER_ID:$USER_ID export state
@@ -48,7 +61,7 @@ mount_at() {
     local options=$MOUNT_OPTIONS protocol=$TRANSPORT
     [[ $2 != *:* ]] || protocol+=6
     [[ $TRANSPORT == tcp ]] || options+=,proto=$protocol,port=$RDMA_PORT
-    "${@:3}" mount -t nfs -o "$options" "$2:/" "$1" || return
+    "${@:3}" mount -t nfs -o "$options" "$2:$mounted_path" "$1" || return
     [[ $(</proc/mounts) =~ " $TEST_DIR/$1 nfs4 "[^\ ]*",proto=$protocol," ]] ||
         fail "$1 is not mounted over $protocol"
 }

@@ -4,6 +4,7 @@
 //! whole process uses, so they run one at a time.
 
 mod chunks;
+mod endpoints;
 mod faults;
 mod requester;
 
@@ -18,6 +19,14 @@ use crate::{Export, Server};
 const LINUX: Settings =
     Settings { remote_invalidation: false, send_bytes: 4096, receive_bytes: 4096 };
 
+fn device_address() -> Option<IpAddr> {
+    let Ok(address) = std::env::var("TRUNKLINE_RDMA_ADDRESS") else {
+        skip::cannot_run("TRUNKLINE_RDMA_ADDRESS names no address on an RDMA device");
+        return None;
+    };
+    Some(address.parse().unwrap())
+}
+
 /// A server on one core, so that all connections share a completion queue and a region.
 struct Bench {
     server: Server,
@@ -28,11 +37,7 @@ struct Bench {
 
 impl Bench {
     fn start(export: Export) -> Option<Self> {
-        let Ok(address) = std::env::var("TRUNKLINE_RDMA_ADDRESS") else {
-            skip::cannot_run("TRUNKLINE_RDMA_ADDRESS names no address on an RDMA device");
-            return None;
-        };
-        let ip: IpAddr = address.parse().unwrap();
+        let ip = device_address()?;
         let core = core_affinity::get_core_ids().unwrap()[0].id;
         let builder = Server::builder(export.allow(ip.into())).cores([core]);
         let server = builder.listen((ip, 0).into()).listen_rdma((ip, 0).into()).start().unwrap();
