@@ -39,6 +39,7 @@ END
 
 exec 3<>/dev/hvc0
 stty -opost <&3
+: >/.guest/control/started
 status=0
 (cd "$directory" && exec "${command[@]:1}") </dev/null >&3 2>&3 3>&- || status=$?
 # Changing a terminal's settings waits for its output to drain.

@@ -22,11 +22,13 @@ pub fn run(args: Args) -> Result {
     }
     let cores = if plan.cores.is_empty() { "all".into() } else { joined(&plan.cores) };
     let metrics = plan.metrics.map_or("off".into(), |address| format!("http://{address}/metrics"));
+    let migrations =
+        plan.migration.map_or("none are taken".into(), |address| format!("taken at {address}"));
     let callbacks =
         if plan.call_back_anywhere { "to any address" } else { "to the client's own address" };
     print_line(format_args!(
         "The config is valid.\nState directory  {}\nLease            {} s\nCores            {cores}\n\
-         Callbacks        {callbacks}\nMetrics          {metrics}",
+         Callbacks        {callbacks}\nMetrics          {metrics}\nMigrations       {migrations}",
         plan.state_dir.unwrap_or_default(),
         plan.lease_seconds,
     ))?;

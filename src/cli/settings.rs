@@ -15,7 +15,7 @@ fn endpoint_row(endpoint: &Endpoint) -> [String; 4] {
     [endpoint.address.to_string(), endpoint.transport.to_string(), advertised, state]
 }
 
-fn export_row(export: &Export) -> [String; 5] {
+fn export_row(export: &Export) -> [String; 6] {
     let is_referral = export.kind == "referral";
     let grace = format!("grace:{}s", export.grace_seconds.unwrap_or(0));
     let options = set([
@@ -25,7 +25,7 @@ fn export_row(export: &Export) -> [String; 5] {
     ]);
     let storage = export.path.clone().unwrap_or_else(|| export.kind.clone());
     let fsid = export.fsid.clone().unwrap_or_default();
-    [export.name.clone(), storage, fsid, options, joined(&export.locations)]
+    [export.name.clone(), export.state.clone(), storage, fsid, options, joined(&export.locations)]
 }
 
 fn rule_row(export: &Export, NetworkRule { clients, rule, .. }: &NetworkRule) -> [String; 6] {
@@ -55,7 +55,7 @@ pub fn print(endpoints: &[Endpoint], exports: &[Export]) -> Result {
         exports.iter().flat_map(|export| export.rules.iter().map(|rule| rule_row(export, rule)));
     let rules = Table::new(["EXPORT", "CLIENTS", "ACCESS", "SQUASH", "PORTS", "SECURITY"], rules);
     let exports = Table::new(
-        ["EXPORT", "STORAGE", "FSID", "OPTIONS", "LOCATIONS"],
+        ["EXPORT", "STATE", "STORAGE", "FSID", "OPTIONS", "LOCATIONS"],
         exports.iter().map(export_row),
     );
     print_line(format_args!("\n{endpoints}\n\n{exports}\n\n{rules}"))

@@ -18,7 +18,20 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// The time that a connection gets to end, before the next one is told to.
 const EVICTION_PAUSE: Duration = Duration::from_millis(10);
 
-type Open<'s> = Vec<(Arc<Socket>, ScopedJoinHandle<'s, ()>)>;
+type Open<'s> = Vec<(Arc<Call>, ScopedJoinHandle<'s, ()>)>;
+
+/// One connection.
+pub(super) struct Call {
+    pub socket: Socket,
+    is_trusted: AtomicBool,
+}
+
+impl Call {
+    /// From now on it is not cut off to make room for another.
+    pub fn trust(&self) {
+        self.is_trusted.store(true, Ordering::Relaxed);
+    }
+}
 
 /// It stops when it is dropped: it hangs up on those who have not asked yet, and answers the others.
 pub(super) struct Acceptor {
@@ -31,7 +44,7 @@ impl Acceptor {
     pub fn start(
         name: &'static str,
         listener: Socket,
-        serve: impl Fn(&Socket) -> io::Result<()> + Send + Sync + 'static,
+        serve: impl Fn(&Call) -> io::Result<()> + Send + Sync + 'static,
     ) -> Result<Self, Error> {
         let (listener, stopped) = (Arc::new(listener), Arc::new(AtomicBool::new(false)));
         let own = (listener.clone(), stopped.clone());
@@ -44,7 +57,7 @@ fn accept(
     name: &str,
     listener: &Socket,
     stopped: &AtomicBool,
-    serve: &(impl Fn(&Socket) -> io::Result<()> + Sync),
+    serve: &(impl Fn(&Call) -> io::Result<()> + Sync),
 ) {
     thread::scope(|scope| {
         let mut open = Open::new();
@@ -56,18 +69,18 @@ fn accept(
                 continue;
             };
             make_room(&mut open);
-            let socket = Arc::new(socket);
-            let own = socket.clone();
+            let call = Arc::new(Call { socket, is_trusted: false.into() });
+            let own = call.clone();
             let thread = thread::Builder::new().name(name.into()).spawn_scoped(scope, move || {
                 if let Err(error) = serve(&own) {
                     tracing::debug!("a connection to {name} failed: {error}");
                 }
                 // It fails only if the peer is gone already.
-                let _ = own.shutdown(Shutdown::Both);
+                let _ = own.socket.shutdown(Shutdown::Both);
             });
-            open.extend(thread.ok().map(|thread| (socket, thread)));
+            open.extend(thread.ok().map(|thread| (call, thread)));
         }
-        open.iter().for_each(|(socket, _)| drop(socket.shutdown(Shutdown::Read)));
+        open.iter().for_each(|(call, _)| drop(call.socket.shutdown(Shutdown::Read)));
     });
 }
 
@@ -79,8 +92,12 @@ fn make_room(open: &mut Open<'_>) {
         if open.len() < MAX_CONNECTIONS {
             return;
         }
+        let strangers = open.iter().filter(|(call, _)| !call.is_trusted.load(Ordering::Relaxed));
         // It fails only if the peer is gone already.
-        let _ = open[turn % MAX_CONNECTIONS].0.shutdown(Shutdown::Read);
+        let _ = strangers
+            .cycle()
+            .nth(turn % MAX_CONNECTIONS)
+            .map(|(call, _)| call.socket.shutdown(Shutdown::Read));
         thread::sleep(EVICTION_PAUSE);
     }
 }

@@ -62,7 +62,8 @@ impl ListenerChange {
         for endpoint in wanted {
             let is_same = |&index: &usize| {
                 let known = &current[index].endpoint;
-                (known.transport, known.address) == (endpoint.transport, endpoint.address)
+                known.transport == endpoint.transport
+                    && [known.address, current[index].address()].contains(&endpoint.address)
             };
             let kept =
                 unmatched.iter().position(is_same).map(|at| Step::Keep(unmatched.remove(at)));
@@ -70,9 +71,7 @@ impl ListenerChange {
                 Ok(step) => steps.push((endpoint.clone(), step)),
                 Err(error) if endpoint.is_optional => tracing::warn!("{error}"),
                 Err(_) if current.iter().any(|known| overlap(&known.endpoint, endpoint)) => {
-                    let setting =
-                        "a change between a wildcard address and a single one on the same port";
-                    return Err(Error::NeedsRestart { settings: vec![setting] });
+                    return Err(wildcard_change());
                 }
                 Err(error) => return Err(error),
             }
@@ -108,6 +107,11 @@ impl ListenerChange {
         };
         self.0.into_iter().filter_map(take).collect()
     }
+}
+
+pub(super) fn wildcard_change() -> Error {
+    let setting = "a change between a wildcard address and a single one on the same port";
+    Error::NeedsRestart { settings: vec![setting] }
 }
 
 /// Whether the two cannot be listened on at once.

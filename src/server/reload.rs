@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 
 use super::cores::Stations;
 use super::estate::Running;
-use super::listeners::{Endpoint, ListenerChange};
+use super::listeners::{Endpoint, ListenerChange, overlap, wildcard_change};
 use super::metrics::{MetricsEndpoint, Scraper};
 use super::moves::PeerListener;
 use super::state_dir::{self, StateDir};
@@ -89,10 +89,12 @@ impl Server {
         let prepare = |spec| estate.prepare(&running.slots, spec, &builder.exports);
         let prepared: Vec<_> = builder.exports.iter().map(prepare).collect::<Result<_, _>>()?;
         let peer_address = builder.migration.listen;
-        let peer_socket = (peer_address != peer_listener.as_ref().map(|listener| listener.wanted))
+        let known = peer_listener.as_ref().map(|listener| [listener.wanted, listener.address]);
+        let peer_socket = is_changed(known, peer_address)?
             .then(|| peer_address.map(|address| PeerListener::bind(address, estate)).transpose())
             .transpose()?;
-        if builder.metrics != running.metrics.as_ref().map(|endpoint| endpoint.wanted) {
+        let known = running.metrics.as_ref().map(|endpoint| [endpoint.wanted, endpoint.address]);
+        if is_changed(known, builder.metrics)? {
             let start = |address| {
                 MetricsEndpoint::start(address, Scraper::new(&self.shared, &self.stations))
             };
@@ -121,6 +123,17 @@ impl Server {
     pub(super) fn publish(&self, namespace: Namespace) {
         self.shared.namespace.replace(namespace);
         self.stations.wake();
+    }
+}
+
+/// Whether a listener has to be replaced. It is `known` by the address that was asked for, and by the
+/// one that it got.
+fn is_changed(known: Option<[SocketAddr; 2]>, wanted: Option<SocketAddr>) -> Result<bool, Error> {
+    let tcp = |address| Endpoint::new(Transport::Tcp, address);
+    match known.zip(wanted) {
+        Some((known, wanted)) if known.contains(&wanted) => Ok(false),
+        Some(([_, known], wanted)) if overlap(&tcp(known), &tcp(wanted)) => Err(wildcard_change()),
+        _ => Ok(known.is_some() || wanted.is_some()),
     }
 }
 

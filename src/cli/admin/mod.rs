@@ -39,7 +39,7 @@ pub enum Command {
         /// An endpoint's IP address
         #[arg(value_parser = parse_ip)]
         address: IpAddr,
-        /// Go on even if some clients use no other address
+        /// Go on even if clients may be hurt
         #[arg(long, conflicts_with = "undo")]
         force: bool,
         /// Put the address back into use
@@ -125,8 +125,7 @@ pub fn run(command: Command) -> Result {
                     if stranded.is_empty() {
                         return Ok(());
                     }
-                    print_line("These clients use no other address:")
-                        .and_then(|()| print_clients(&stranded))
+                    print_line("These clients may be hurt:").and_then(|()| print_clients(&stranded))
                 },
             )
         }

@@ -78,8 +78,8 @@ pub enum Refusal {
     NotDrained { address: IpAddr },
 
     #[error(
-        "draining {address} would hurt the clients that use no other address: Linux, for one, \
-         gets I/O errors. Have them mount another address, or give --force:{}",
+        "draining {address} may hurt these clients: Linux can lose its locks or get I/O errors. Have \
+         them unmount it, or give --force:{}",
         listed(clients)
     )]
     #[non_exhaustive]

@@ -14,7 +14,7 @@ use socket2::{Domain, SockAddr, Type};
 
 use super::{Answer, Place, Refusal, Request};
 use crate::namespace::Location;
-use crate::server::acceptor::{Acceptor, Timed};
+use crate::server::acceptor::{Acceptor, Call, Timed};
 use crate::server::{Error, Server, report};
 
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
@@ -50,7 +50,7 @@ impl Socket {
         };
         let (place, listener) =
             listen().map_err(|source| Error::StateDir { path: dir.into(), source })?;
-        let serve = move |socket: &socket2::Socket| answer(socket, &server, &reload);
+        let serve = move |call: &Call| answer(&call.socket, &server, &reload);
         Ok(Self { place, _acceptor: Acceptor::start("nfs-admin", listener, serve)? })
     }
 }

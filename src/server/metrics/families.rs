@@ -182,7 +182,10 @@ impl Scraper {
         let help = "Recalled delegations that were not returned in time.";
         families.value("delegation_revocations_total", help, revocations);
         let namespace = self.shared.namespace.get();
-        let present = namespace.exports().iter().filter(|it| it.presence == Presence::Present);
+        let present = namespace
+            .exports()
+            .iter()
+            .filter(|it| matches!(it.presence, Presence::Present | Presence::Frozen));
         let in_grace = present.map(|export| {
             let is_in_grace = export.volume.check_grace_is_over().is_err();
             (vec![("export", export.name.to_string())], f64::from(u8::from(is_in_grace)))

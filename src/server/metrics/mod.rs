@@ -6,10 +6,8 @@ use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
-use socket2::Socket;
-
 pub(super) use self::families::Scraper;
-use super::acceptor::{Acceptor, Timed};
+use super::acceptor::{Acceptor, Call, Timed};
 use super::{Error, Server};
 
 const MAX_REQUEST_BYTES: usize = 8192;
@@ -29,7 +27,7 @@ impl MetricsEndpoint {
         let failed = |source| Error::Listen { address: wanted, source };
         let listener = TcpListener::bind(wanted).map_err(failed)?;
         let address = listener.local_addr().map_err(failed)?;
-        let serve = move |socket: &Socket| answer(&mut Timed::new(socket, PATIENCE), &scraper);
+        let serve = move |call: &Call| answer(&mut Timed::new(&call.socket, PATIENCE), &scraper);
         Ok(Self {
             wanted,
             address,

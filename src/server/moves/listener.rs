@@ -4,11 +4,9 @@ use std::io;
 use std::net::{Shutdown, SocketAddr, TcpListener};
 use std::sync::{Arc, OnceLock};
 
-use socket2::Socket;
-
 use super::talk::{FIRST_WORD, Message, Note, Talk};
 use crate::migration::channel::Channel;
-use crate::server::acceptor::Acceptor;
+use crate::server::acceptor::{Acceptor, Call};
 use crate::server::estate::Estate;
 use crate::server::{Error, lock};
 
@@ -29,8 +27,7 @@ impl PeerListener {
         let (address, served) =
             (listener.local_addr().map_err(failed)?, Arc::<OnceLock<Arc<Estate>>>::default());
         let own = served.clone();
-        let serve =
-            move |socket: &Socket| own.get().map_or(Ok(()), |estate| estate.serve_peer(socket));
+        let serve = move |call: &Call| own.get().map_or(Ok(()), |estate| estate.serve_peer(call));
         let _acceptor = Acceptor::start("nfs-migration", listener.into(), serve)?;
         Ok(Self { wanted, address, estate: estate.clone(), served, _acceptor })
     }
@@ -41,14 +38,15 @@ impl PeerListener {
 }
 
 impl Estate {
-    fn serve_peer(&self, socket: &Socket) -> io::Result<()> {
+    fn serve_peer(&self, call: &Call) -> io::Result<()> {
+        let socket = &call.socket;
         let ends = socket.peer_addr()?.as_socket().zip(socket.local_addr()?.as_socket());
         let (ends, key) =
             (ends.ok_or(io::ErrorKind::InvalidInput)?, lock(&self.running).migration.key.clone());
         let channel =
             Channel::accept(socket.try_clone()?, &key.ok_or(io::ErrorKind::PermissionDenied)?);
         let mut talk = Talk(channel?);
-        match talk.receive_within(FIRST_WORD)? {
+        match talk.receive_within(FIRST_WORD).inspect(|_| call.trust())? {
             Message::Snapshot(offer) => {
                 self.take_from_peer(&mut talk, &offer, ends, socket.try_clone()?)
             }

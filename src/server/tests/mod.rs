@@ -11,8 +11,8 @@ mod fixture;
 mod full_disk;
 mod io;
 mod locks;
-mod moves;
 mod metrics;
+mod moves;
 mod mutation;
 mod names;
 #[cfg(feature = "rdma")]
