@@ -1,14 +1,18 @@
 //! `trunkline bench`.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::Serialize;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
+use trunkline::Transport;
+use trunkline::client::Target;
 use trunkline::client::bench::{self, Report, Settings, Workload};
-use trunkline::client::{Target, TransportKind};
 
+use super::probe::Trust;
+use super::table::joined;
 use super::{Result, print_line};
 
 const JSON_VERSION: u32 = 1;
@@ -28,6 +32,11 @@ pub struct Args {
     /// Use RPC-over-RDMA, on port 20049 unless the target names one
     #[arg(long)]
     rdma: bool,
+    /// Deal the connections out over all of the server's addresses
+    #[arg(long)]
+    trunks: bool,
+    #[command(flatten)]
+    trust: Trust,
     /// What to measure; repeatable [default: all]
     #[arg(short, long = "workload", value_name = "NAME", value_parser = workload_parser())]
     workloads: Vec<Workload>,
@@ -63,12 +72,16 @@ fn workload_parser() -> impl TypedValueParser<Value = Workload> {
         .try_map(move |name| all().find(|workload| workload.name() == name).ok_or("unknown"))
 }
 
-fn parse_seconds(text: &str) -> std::result::Result<Duration, &'static str> {
+pub fn parse_seconds(text: &str) -> std::result::Result<Duration, &'static str> {
     (text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()))
         .ok_or("give a number of seconds, such as 5 or 0.5")
 }
 
 impl Args {
+    fn transport(&self) -> Transport {
+        if self.rdma { Transport::Rdma } else { Transport::Tcp }
+    }
+
     fn settings(&self) -> Settings {
         let mut settings = Settings::default();
         settings.connections = self.connections;
@@ -80,7 +93,9 @@ impl Args {
         if self.uid.or(self.gid).is_some() {
             client.groups.clear();
         }
-        client.transport = if self.rdma { TransportKind::Rdma } else { TransportKind::Tcp };
+        client.transports = vec![self.transport()];
+        client.trunks = self.trunks;
+        client.trusted = self.trust.networks.clone();
         client.uid = self.uid.unwrap_or(client.uid);
         client.gid = self.gid.unwrap_or(client.gid);
         settings
@@ -89,7 +104,7 @@ impl Args {
 
 pub fn run(args: Args) -> Result {
     let settings = args.settings();
-    let transport = settings.client.transport;
+    let transport = args.transport();
     let target = args.target.with_port_for(transport);
     // The order matters: the first handler acts only once the second has run before.
     flag::register_conditional_default(SIGINT, settings.stop.clone())?;
@@ -103,7 +118,10 @@ pub fn run(args: Args) -> Result {
         let figures = Figures::new(workload, &bench::run(&target, workload, &settings)?);
         if !args.json {
             if results.is_empty() {
-                print_line(format!("{target} over {}", transport.name().to_uppercase()))?;
+                print_line(format!("{target} over {}", transport.to_string().to_uppercase()))?;
+                if args.trunks {
+                    print_line(format!("Trunks: {}", joined(&figures.trunks)))?;
+                }
                 print_line(table_line(HEADINGS.map(String::from)))?;
             }
             print_line(figures.row())?;
@@ -114,7 +132,7 @@ pub fn run(args: Args) -> Result {
         print_line(serde_json::to_string_pretty(&Document {
             version: JSON_VERSION,
             target: target.to_string(),
-            transport: transport.name(),
+            transport,
             connections: args.connections,
             threads: args.threads,
             seconds: args.seconds.as_secs_f64(),
@@ -129,7 +147,7 @@ pub fn run(args: Args) -> Result {
 struct Document {
     version: u32,
     target: String,
-    transport: &'static str,
+    transport: Transport,
     connections: usize,
     threads: usize,
     seconds: f64,
@@ -145,6 +163,8 @@ struct Figures {
     ops: u64,
     short: u64,
     deferred: u64,
+    trunks: Vec<SocketAddr>,
+    failovers: u64,
     ops_per_second: f64,
     mib_per_second: f64,
     latency_micros: Latencies,
@@ -169,6 +189,8 @@ impl Figures {
             ops: report.requests,
             short: report.short,
             deferred: report.deferred,
+            trunks: report.trunks.iter().map(|(address, _)| *address).collect(),
+            failovers: report.failovers,
             ops_per_second: report.requests_per_second(),
             mib_per_second: report.bytes_per_second() / MIB_BYTES,
             latency_micros: Latencies { p50, p90, p99, p99_9 },
@@ -189,6 +211,10 @@ impl Figures {
             format!("{p99:.1}"),
             format!("{p99_9:.1}"),
         ]);
+        let line = match self.failovers {
+            0 => line,
+            failovers => format!("{line}  failovers: {failovers}"),
+        };
         match (self.short, self.deferred) {
             (0, 0) => line,
             (short, deferred) => format!("{line}  not counted: {short} short, {deferred} deferred"),

@@ -5,6 +5,7 @@ mod bench;
 mod check;
 mod daemon;
 mod manual;
+mod probe;
 mod serve;
 mod settings;
 mod table;
@@ -38,6 +39,8 @@ enum Command {
     Check(check::Args),
     #[command(flatten)]
     Admin(admin::Command),
+    /// Show the addresses and connection types by which any NFSv4.0 server can be reached
+    Probe(probe::Args),
     /// Measure the request rate and latency of any NFSv4.0 server
     Bench(bench::Args),
     /// Print the completions for a shell
@@ -52,6 +55,7 @@ pub fn main() -> ExitCode {
         Command::Serve(args) => serve::run(args),
         Command::Check(args) => check::run(args),
         Command::Admin(command) => admin::run(command),
+        Command::Probe(args) => probe::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Completions { shell } => manual::print_completions(shell),
         Command::Man { dir } => manual::write_pages(&dir),

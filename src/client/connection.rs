@@ -12,7 +12,8 @@ use super::batch::Batch;
 use super::error::{Cause, Result};
 use super::reply::Reply;
 use super::tcp::{SourcePort, Tcp};
-use super::transport::{self, Transport, TransportKind};
+use super::transport::{self, Carrier};
+use crate::Transport;
 use crate::proto::{self, CompoundHeader, Op};
 use crate::rpc::{Call, Credential};
 use crate::xdr::{Bounded, Decoder, Encoder};
@@ -31,11 +32,10 @@ pub(crate) struct CallOptions<'a> {
 struct Pending {
     xid: u32,
     token: usize,
-    uses_seqid: bool,
 }
 
 pub(crate) struct Connection {
-    transport: Box<dyn Transport>,
+    transport: Box<dyn Carrier>,
     pub credential: Credential,
     /// The longest that one flush, or the wait for one reply, may take.
     pub timeout: Duration,
@@ -59,23 +59,23 @@ impl Connection {
         credential: Credential,
         timeout: Duration,
     ) -> Result<Self> {
-        Self::connect_over(TransportKind::Tcp, server, source, credential, timeout)
+        Self::connect_over(Transport::Tcp, server, source, credential, timeout)
     }
 
     /// `source` is for TCP alone.
     pub fn connect_over(
-        kind: TransportKind,
+        kind: Transport,
         server: SocketAddr,
         source: SourcePort,
         credential: Credential,
         timeout: Duration,
     ) -> Result<Self> {
-        let transport: Box<dyn Transport> = match kind {
-            TransportKind::Tcp => Box::new(Tcp::connect(server, source, timeout)?),
+        let transport: Box<dyn Carrier> = match kind {
+            Transport::Tcp => Box::new(Tcp::connect(server, source, timeout)?),
             #[cfg(feature = "rdma")]
-            TransportKind::Rdma => Box::new(super::rdma::Rdma::connect(server, timeout)?),
+            Transport::Rdma => Box::new(super::rdma::Rdma::connect(server, timeout)?),
             #[cfg(not(feature = "rdma"))]
-            TransportKind::Rdma => return Err(Cause::RdmaNotBuilt.into()),
+            Transport::Rdma => return Err(Cause::RdmaNotBuilt.into()),
         };
         Ok(Self {
             transport,
@@ -130,8 +130,7 @@ impl Connection {
             count: ops.len() as u32,
         };
         batch.push(&call, &header, ops);
-        let uses_seqid = ops.iter().any(uses_seqid);
-        self.pending.push_back(Pending { xid: call.xid, token, uses_seqid });
+        self.pending.push_back(Pending { xid: call.xid, token });
         call.xid
     }
 
@@ -178,9 +177,9 @@ impl Connection {
         self.pending.front().map(|call| call.token)
     }
 
-    /// Whether an unanswered call leaves it open which seqid the server expects of an owner.
-    pub fn has_seqid_in_doubt(&self) -> bool {
-        self.pending.iter().any(|call| call.uses_seqid)
+    /// The tokens of the calls that are unanswered.
+    pub fn tokens(&self) -> impl Iterator<Item = usize> {
+        self.pending.iter().map(|call| call.token)
     }
 
     fn match_reply(&mut self) -> Result<Reply<'_>> {
@@ -202,11 +201,6 @@ impl Connection {
             left.ok_or(Cause::TimedOut(self.timeout))?,
         )
     }
-}
-
-fn uses_seqid(op: &Op<'_>) -> bool {
-    use Op::{Close, Lock, Open, OpenConfirm, OpenDowngrade, Unlock};
-    matches!(op, Open(_) | OpenConfirm(_) | OpenDowngrade(_) | Close(_) | Lock(_) | Unlock(_))
 }
 
 impl AsFd for Connection {

@@ -1,6 +1,6 @@
 //! What can go wrong, with the remedy.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -87,6 +87,31 @@ pub(crate) enum Cause {
          short); measure for longer, or check the server"
     )]
     NoWork { deferred: u64, short: u64 },
+    #[error(
+        "the server points to {0}, which is outside the trusted networks; if it can be trusted, \
+         add its network to them (--trust)"
+    )]
+    Untrusted(IpAddr),
+    #[error("the server gives \"{0}\" as a location, which is no host; correct its settings")]
+    NoHost(String),
+    #[error("the referrals go round in a loop, or on for over {0} servers; correct their settings")]
+    ReferralLoop(usize),
+    #[error("the file system is absent, and its server names no location; correct its settings")]
+    Nowhere,
+    #[error("the server no longer knows this client's filehandles; connect again")]
+    Forgotten,
+    #[error(
+        "the file's locks were lost in a restart, a move or a lapse of the lease, so others may \
+         have changed it; close it and open it again"
+    )]
+    LocksLost,
+    #[error(
+        "the file could not be opened again after a restart, a move or a lapse of the lease ({0}); \
+         close it and look it up again"
+    )]
+    FileLost(Status),
+    #[error("a lock or unlock got no answer, so the file's locks are unknown; close it")]
+    InDoubt,
     #[error("stopped before the end")]
     Stopped,
 }
@@ -100,13 +125,29 @@ impl Error {
         }
     }
 
+    /// Whether a file has lost its locks or its open, and is of no use but to be closed.
+    pub fn is_state_lost(&self) -> bool {
+        matches!(self.0.cause, Cause::LocksLost | Cause::FileLost(_) | Cause::InDoubt)
+    }
+
+    /// Whether no answer came, so that another path may do better.
+    pub(super) fn is_path_down(&self) -> bool {
+        match self.0.cause {
+            Cause::Connect(..) | Cause::Io(_) | Cause::Closed => true,
+            Cause::TimedOut(_) | Cause::Broken => true,
+            #[cfg(feature = "rdma")]
+            Cause::RdmaConnect(..) => true,
+            _ => false,
+        }
+    }
+
     pub(crate) fn cause(&self) -> &Cause {
         &self.0.cause
     }
 
     /// Names what the failure is about.
     pub(super) fn about(mut self, subject: impl AsRef<[u8]>) -> Self {
-        self.0.subject = Some(String::from_utf8_lossy(subject.as_ref()).escape_debug().collect());
+        self.0.subject = Some(printable(subject.as_ref()));
         self
     }
 
@@ -115,6 +156,11 @@ impl Error {
         self.0.note = Some(note.into());
         self
     }
+}
+
+/// Text from a server or a caller, made safe for a terminal.
+pub(super) fn printable(text: &[u8]) -> String {
+    String::from_utf8_lossy(text).escape_debug().collect()
 }
 
 impl fmt::Display for Error {
@@ -175,7 +221,7 @@ fn explain_status(op: Option<OpCode>, status: Status) -> String {
         }
         Status::OpenMode => "; open the file with the access that this needs",
         Status::WrongSec => "; this client speaks only AUTH_SYS, so export with that flavor",
-        Status::Moved => "; the file system is on another server, so connect to that one",
+        Status::Moved => "; it is on another server, so look it up to follow the referral",
         Status::MinorVersMismatch => "; enable NFSv4.0 on the server",
         Status::Expired | Status::StaleClientId | Status::StaleStateId | Status::AdminRevoked => {
             "; the server has dropped this client's opens and locks, so connect again"

@@ -1,62 +1,31 @@
-//! Opening, reading, writing and closing.
+//! Opening, reading and closing.
 
-use super::error::{Cause, Result};
+use super::error::{Cause, Error, Result};
+use super::handle::Handle;
 use super::names::mode_only;
+use super::opens::{Loss, Open, OpenKey, send_open};
 use super::owner::Owner;
+use super::route::Route;
 use super::session::Client;
-use super::types::{Access, Handle};
+use super::types::Access;
 use crate::proto::{
-    CloseArgs, CommitArgs, CreateHow, Delegation, Op, OpCode, OpenArgs, OpenClaim, OpenConfirmArgs,
-    OpenOk, ReadArgs, ReadOk, Stability, StateId, Verifier, WriteArgs, WriteOk, open_flag, share,
+    CloseArgs, CreateHow, Op, OpCode, OpenClaim, ReadArgs, ReadOk, StateId, Status, share,
 };
 
 /// An open file, for use with the [`Client`] that opened it. Each has its own open-owner and
 /// lock-owner, so two of the same file are independent and their locks conflict. Dropping one
-/// leaves the file open on the server until the lease ends: use [`Client::close`].
+/// leaves the file open for as long as the client lives: use [`Client::close`].
 #[derive(Debug)]
 #[must_use = "the file stays open until it is given to `Client::close`"]
 pub struct File {
     pub(super) handle: Handle,
-    pub(super) owner: Owner,
-    pub(super) stateid: StateId,
-    pub(super) locks: Option<(Owner, StateId)>,
-    uncommitted: Uncommitted,
+    pub(super) key: OpenKey,
 }
 
 impl File {
     /// The file's handle.
     pub fn handle(&self) -> &Handle {
         &self.handle
-    }
-}
-
-/// Under which write verifier the server holds data that is not yet stable.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Uncommitted {
-    Nothing,
-    Under(Verifier),
-    UnderSeveral,
-}
-
-/// What has to be done after an OPEN before the file is just open.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Opened {
-    pub stateid: StateId,
-    pub needs_confirm: bool,
-    pub delegation: Option<StateId>,
-}
-
-impl From<OpenOk<'_>> for Opened {
-    fn from(open: OpenOk<'_>) -> Self {
-        Self {
-            stateid: open.stateid,
-            needs_confirm: open.flags & open_flag::CONFIRM != 0,
-            delegation: match open.delegation {
-                Delegation::None => None,
-                Delegation::Read(delegation) => Some(delegation.stateid),
-                Delegation::Write(delegation) => Some(delegation.stateid),
-            },
-        }
     }
 }
 
@@ -85,57 +54,87 @@ impl Client {
         access: u32,
         create: Option<CreateHow<'_>>,
     ) -> Result<File> {
-        let mut owner = self.idle_owners.pop().unwrap_or_else(|| self.new_owner());
-        let (opened, handle) = self.link.retry(|connection| {
-            let args = OpenArgs {
-                seqid: owner.seqid.0,
-                access,
-                deny: share::NONE,
-                owner: owner.id.wire(),
-                create,
-                claim: OpenClaim::Null(name),
-            };
-            let mut reply = connection.compound(&[dir.put(), Op::Open(args), Op::GetFh])?;
-            let opened = Opened::from(owner.seqid.settle::<OpenOk<'_>>(&mut reply, OpCode::Open)?);
-            // Whatever becomes of GETFH, OPEN must not be repeated.
-            Ok((opened, reply.take(OpCode::GetFh).map(Handle::from_wire)))
+        let index = dir.mount();
+        let idle = self.mounts.all.get_mut(index).and_then(|mount| mount.idle_owners.pop());
+        let mut owner = idle.unwrap_or_else(Owner::new);
+        let (state, handle, progress) = self.run(index, |route, _| {
+            let (dir, claim) = (route.current(dir)?, OpenClaim::Null(name));
+            let (state, bytes) = send_open(route, &mut owner, &dir, (access, create), claim)?;
+            Ok((state, bytes.map(|bytes| dir.child(name, &bytes)), route.mount.doubt.progress()))
         })?;
-        let handle = handle.or_else(|_| self.lookup(dir, name))?;
-
-        let mut stateid = opened.stateid;
-        if opened.needs_confirm {
-            stateid = self.link.retry(|connection| {
-                let confirm = Op::OpenConfirm(OpenConfirmArgs { stateid, seqid: owner.seqid.0 });
-                let mut reply = connection.compound(&[handle.put(), confirm])?;
-                owner.seqid.settle(&mut reply, OpCode::OpenConfirm)
+        let handle = handle.map_or_else(|| self.lookup(dir, name), Ok)?;
+        let key = self.opens.insert(Open {
+            dir: dir.clone(),
+            name: name.into(),
+            access,
+            handle: handle.clone(),
+            owner,
+            state,
+            locker: None,
+            locks: Default::default(),
+            unstable: Default::default(),
+            is_named: true,
+            progress,
+            loss: None,
+        });
+        self.mounts.all[index].open_count += 1;
+        let file = File { handle, key };
+        if state.needs_confirm || state.delegation.is_some() {
+            self.run_on(&file, |route, open| open.finish(route)).inspect_err(|_| {
+                self.forget(&file);
             })?;
         }
-        if let Some(delegation) = opened.delegation {
-            // No recall can reach this client. The open stands even if the server refuses.
-            unless_status(self.link.call(&[handle.put(), Op::DelegReturn(delegation)], |reply| {
-                reply.skip(OpCode::PutFh)?.take(OpCode::DelegReturn)
-            }))?;
-        }
-        Ok(File { handle, owner, stateid, locks: None, uncommitted: Uncommitted::Nothing })
+        Ok(file)
+    }
+
+    /// As [`Self::run`], for a file that has lost nothing.
+    pub(super) fn run_on<T>(
+        &mut self,
+        file: &File,
+        mut attempt: impl FnMut(&mut Route<'_>, &mut Open) -> Result<T>,
+    ) -> Result<T> {
+        self.check(file)?;
+        self.run(file.handle.mount(), |route, opens| {
+            let open = opens.get(file.key)?;
+            open.check()?;
+            attempt(route, open)
+        })
+    }
+
+    /// Fails if the client has found `file` to have [lost its locks](Error::is_state_lost), as
+    /// every other use of it then does. Asks no server: [`Client::renew`] finds such losses.
+    pub fn check(&mut self, file: &File) -> Result<()> {
+        self.opens.get(file.key)?.check()
     }
 
     /// Commits what was written, releases the file's locks and closes it.
     pub fn close(&mut self, mut file: File) -> Result<()> {
-        let committed = match file.uncommitted {
-            Uncommitted::Nothing => Ok(()),
-            _ => self.commit(&mut file),
-        };
-        let closed = self.release_locks(&mut file).and_then(|()| {
-            self.link.retry(|connection| {
-                let close = CloseArgs { seqid: file.owner.seqid.0, stateid: file.stateid };
-                let mut reply = connection.compound(&[file.handle.put(), Op::Close(close)])?;
-                file.owner.seqid.settle::<StateId>(&mut reply, OpCode::Close).map(drop)
+        let committed = self.commit_if_needed(&mut file);
+        let index = file.handle.mount();
+        let released = self.run(index, |route, opens| opens.get(file.key)?.release_locks(route));
+        let closed = released.and_then(|()| {
+            self.run(index, |route, opens| {
+                let open = opens.get(file.key)?;
+                let close = CloseArgs { seqid: open.owner.seqid.0, stateid: open.state.stateid };
+                let mut reply = route.send(&[open.handle.put(), Op::Close(close)])?;
+                match open.owner.seqid.settle::<StateId>(&mut reply, OpCode::Close) {
+                    // There may be nothing to close.
+                    Err(_) if matches!(open.loss, Some(Loss::File(_))) => Ok(()),
+                    outcome => outcome.map(drop),
+                }
             })
         });
-        if closed.is_ok() && file.owner.id.client == self.id {
-            self.idle_owners.push(file.owner);
+        let outcome = self.check(&file).and(committed).and(closed);
+        if let (Some(open), Ok(())) = (self.forget(&file), &outcome) {
+            self.mounts.all[index].idle_owners.push(open.owner);
         }
-        committed.and(closed)
+        outcome
+    }
+
+    fn forget(&mut self, file: &File) -> Option<Open> {
+        let open = self.opens.remove(file.key)?;
+        self.mounts.all[open.dir.mount()].open_count -= 1;
+        Some(open)
     }
 
     /// Fills `buffer` from `offset` on. Returns how many bytes were read, which are fewer only at
@@ -144,14 +143,11 @@ impl Client {
         check_range(offset, buffer.len())?;
         let mut done = 0;
         while done < buffer.len() {
-            let count = (buffer.len() - done).min(self.max_read_bytes);
-            let args = ReadArgs {
-                stateid: file.stateid,
-                offset: offset + done as u64,
-                count: count as u32,
-            };
-            let at_end = self.link.retry(|connection| {
-                let mut reply = connection.compound(&[file.handle.put(), Op::Read(args)])?;
+            let at_end = self.run_on(file, |route, open| {
+                let count = (buffer.len() - done).min(route.mount.limits.read_bytes);
+                let (stateid, offset) = (open.state.stateid, offset + done as u64);
+                let read = Op::Read(ReadArgs { stateid, offset, count: count as u32 });
+                let mut reply = route.send(&[open.handle.put(), read])?;
                 let ReadOk { eof, data } = reply.skip(OpCode::PutFh)?.take(OpCode::Read)?;
                 if data.len() > count || (data.is_empty() && !eof) {
                     return Err(Cause::Protocol("a READ result of an impossible length").into());
@@ -166,56 +162,20 @@ impl Client {
         }
         Ok(done)
     }
-
-    /// Writes all of `data` at `offset`. It is safe only after [`Client::commit`] or
-    /// [`Client::close`].
-    pub fn write(&mut self, file: &mut File, offset: u64, data: &[u8]) -> Result<()> {
-        check_range(offset, data.len())?;
-        let mut done = 0;
-        while done < data.len() {
-            let args = WriteArgs {
-                stateid: file.stateid,
-                offset: offset + done as u64,
-                stability: Stability::Unstable,
-                data: &data[done..data.len().min(done + self.max_write_bytes)],
-            };
-            let written: WriteOk =
-                self.link.call(&[file.handle.put(), Op::Write(args)], |reply| {
-                    reply.skip(OpCode::PutFh)?.take(OpCode::Write)
-                })?;
-            if !(1..=args.data.len()).contains(&(written.count as usize)) {
-                return Err(Cause::Protocol("a WRITE result of an impossible length").into());
-            }
-            done += written.count as usize;
-            if written.committed == Stability::Unstable {
-                let now = Uncommitted::Under(written.verifier);
-                let alone = file.uncommitted == Uncommitted::Nothing || file.uncommitted == now;
-                file.uncommitted = if alone { now } else { Uncommitted::UnderSeveral };
-            }
-        }
-        Ok(())
-    }
-
-    /// Puts what was written on stable storage. Fails if the server may have lost any of it since
-    /// the last commit; it then has to be written again.
-    pub fn commit(&mut self, file: &mut File) -> Result<()> {
-        let ops = [file.handle.put(), Op::Commit(CommitArgs { offset: 0, count: 0 })];
-        let verifier: Verifier =
-            self.link.call(&ops, |reply| reply.skip(OpCode::PutFh)?.take(OpCode::Commit))?;
-        match std::mem::replace(&mut file.uncommitted, Uncommitted::Nothing) {
-            Uncommitted::Nothing => Ok(()),
-            Uncommitted::Under(written) if written == verifier => Ok(()),
-            _ => Err(Cause::WritesLost.into()),
-        }
-    }
 }
 
-/// Lets the failure of an operation pass, but not that of the connection.
-pub(super) fn unless_status(outcome: Result<()>) -> Result<()> {
-    outcome.or_else(|error| if error.status().is_some() { Ok(()) } else { Err(error) })
+/// Whether the server has said no for good, as opposed to not now, not here or not to this clientid.
+pub(super) fn is_refusal(error: &Error) -> bool {
+    use Status::{Delay, Expired, Grace, LeaseMoved, Moved, StaleClientId};
+    let passing = [Delay, Grace, Moved, LeaseMoved, StaleClientId, Expired];
+    error.status().is_some_and(|status| !passing.contains(&status))
 }
 
-fn check_range(offset: u64, len: usize) -> Result<()> {
+pub(super) fn unless_refused(outcome: Result<()>) -> Result<()> {
+    outcome.or_else(|error| if is_refusal(&error) { Ok(()) } else { Err(error) })
+}
+
+pub(super) fn check_range(offset: u64, len: usize) -> Result<()> {
     match offset.checked_add(len as u64) {
         Some(_) => Ok(()),
         None => Err(Cause::Usage("the range ends past 2^64; use a lower offset".into()).into()),

@@ -1,15 +1,17 @@
 //! Byte-range locks.
 
-use std::ops::{Bound, RangeBounds};
+use std::ops::RangeBounds;
 
-use super::error::{Cause, Result};
-use super::files::{File, unless_status};
-use super::owner::Seqid;
+use super::error::Result;
+use super::files::{File, is_refusal, unless_refused};
+use super::opens::{Loss, Open};
+use super::owner::{Owner, Seqid};
+use super::ranges::Extent;
+use super::route::Route;
 use super::session::Client;
 use super::types::LockKind;
 use crate::proto::{
-    ExistingLocker, LOCK_TO_END, LockArgs, LockType, Locker, NewLocker, Op, OpCode, UnlockArgs,
-    next_seqid,
+    ExistingLocker, LockArgs, LockType, Locker, NewLocker, Op, OpCode, UnlockArgs, next_seqid,
 };
 
 impl Client {
@@ -21,96 +23,102 @@ impl Client {
         range: impl RangeBounds<u64>,
         kind: LockKind,
     ) -> Result<()> {
-        let (offset, length) = extent(&range)?;
+        let extent = Extent::new(&range)?;
+        self.change_locks(file, |route, open| open.lock(route, extent, kind, false))
+    }
+
+    /// Unlocks whatever `file` has locked within a range, after committing what was written.
+    pub fn unlock(&mut self, file: &mut File, range: impl RangeBounds<u64>) -> Result<()> {
+        let extent = Extent::new(&range)?;
+        // Writing it again later could undo the work of the lock's next holder.
+        self.commit_if_needed(file)?;
+        self.change_locks(file, |route, open| open.unlock(route, extent))
+    }
+
+    fn change_locks(
+        &mut self,
+        file: &File,
+        change: impl Fn(&mut Route<'_>, &mut Open) -> Result<()>,
+    ) -> Result<()> {
+        let mut is_unanswered = false;
+        let outcome = self.run_on(file, |route, open| {
+            change(route, open).inspect_err(|error| is_unanswered |= error.status().is_none())
+        });
+        if is_unanswered && outcome.as_ref().is_err_and(|error| !is_refusal(error)) {
+            self.opens.get(file.key)?.loss.get_or_insert(Loss::Doubt);
+        }
+        outcome
+    }
+}
+
+impl Open {
+    pub fn lock(
+        &mut self,
+        route: &mut Route<'_>,
+        extent: Extent,
+        kind: LockKind,
+        reclaim: bool,
+    ) -> Result<()> {
         let lock_type = match kind {
             LockKind::Shared => LockType::Read,
             LockKind::Exclusive => LockType::Write,
         };
-        let args = |locker| LockArgs { lock_type, reclaim: false, offset, length, locker };
-        let put = file.handle.put();
+        let (offset, length, put) = (extent.first, extent.length(), self.handle.put());
+        let op = |locker| Op::Lock(LockArgs { lock_type, reclaim, offset, length, locker });
+        let (owner, stateid) = self.locker.get_or_insert_with(|| (Owner::new(), None));
+        let (name, seqid) = (owner.name, owner.seqid.0);
 
-        if let Some((owner, stateid)) = &mut file.locks {
-            *stateid = self.link.retry(|connection| {
-                let locker = ExistingLocker { stateid: *stateid, seqid: owner.seqid.0 };
-                let ops = [put, Op::Lock(args(Locker::Existing(locker)))];
-                owner.seqid.settle(&mut connection.compound(&ops)?, OpCode::Lock)
-            })?;
-            return Ok(());
-        }
-
-        // The first lock uses up a seqid of the open-owner too (RFC 7530 §16.10.5). Servers differ
-        // in whether a refused one leaves the lock-owner behind, so that name is given up.
-        let mut owner = self.new_owner();
-        let id = owner.id;
-        let stateid = self.link.retry(|connection| {
+        if let Some(stateid) = stateid {
+            let locker = Locker::Existing(ExistingLocker { stateid: *stateid, seqid });
+            *stateid = owner.seqid.settle(&mut route.send(&[put, op(locker)])?, OpCode::Lock)?;
+        } else {
+            // The first lock uses up a seqid of the open-owner too (RFC 7530 §16.10.5).
             let locker = NewLocker {
-                open_seqid: file.owner.seqid.0,
-                open_stateid: file.stateid,
-                lock_seqid: owner.seqid.0,
-                owner: id.wire(),
+                open_seqid: self.owner.seqid.0,
+                open_stateid: self.state.stateid,
+                lock_seqid: seqid,
+                owner: name.wire(route.client),
             };
-            let mut reply = connection.compound(&[put, Op::Lock(args(Locker::New(locker)))])?;
-            let outcome = file.owner.seqid.settle(&mut reply, OpCode::Lock);
-            if file.owner.seqid.0 != locker.open_seqid {
-                owner.seqid = Seqid(next_seqid(owner.seqid.0));
+            let mut reply = route.send(&[put, op(Locker::New(locker))])?;
+            match self.owner.seqid.settle(&mut reply, OpCode::Lock) {
+                Ok(granted) => (*stateid, owner.seqid) = (Some(granted), Seqid(next_seqid(seqid))),
+                Err(error) => {
+                    // Servers differ in whether a refused one leaves the lock-owner behind, so
+                    // that name is given up.
+                    if self.owner.seqid.0 != locker.open_seqid || is_refusal(&error) {
+                        self.locker = None;
+                    }
+                    return Err(error);
+                }
             }
-            outcome
-        })?;
-        file.locks = Some((owner, stateid));
+        }
+        self.locks.set(extent, Some(kind));
         Ok(())
     }
 
-    /// Unlocks whatever `file` has locked within a range.
-    pub fn unlock(&mut self, file: &mut File, range: impl RangeBounds<u64>) -> Result<()> {
-        let (offset, length) = extent(&range)?;
-        let Some((owner, stateid)) = &mut file.locks else { return Ok(()) };
-        *stateid = self.link.retry(|connection| {
+    fn unlock(&mut self, route: &mut Route<'_>, extent: Extent) -> Result<()> {
+        if let Some((owner, Some(stateid))) = &mut self.locker {
             let (lock_type, seqid) = (LockType::Write, owner.seqid.0);
+            let (offset, length) = (extent.first, extent.length());
             let args = UnlockArgs { lock_type, seqid, stateid: *stateid, offset, length };
-            let mut reply = connection.compound(&[file.handle.put(), Op::Unlock(args)])?;
-            owner.seqid.settle(&mut reply, OpCode::Unlock)
-        })?;
+            let mut reply = route.send(&[self.handle.put(), Op::Unlock(args)])?;
+            *stateid = owner.seqid.settle(&mut reply, OpCode::Unlock)?;
+        }
+        self.locks.set(extent, None);
         Ok(())
     }
 
     /// A server may refuse to close a file that has locks. If any stay, CLOSE will say so.
-    pub(super) fn release_locks(&mut self, file: &mut File) -> Result<()> {
-        unless_status(self.unlock(file, ..))?;
-        let Some((owner, _)) = file.locks.take() else { return Ok(()) };
-        let release = [Op::ReleaseLockOwner(owner.id.wire())];
-        unless_status(self.link.call(&release, |reply| reply.take(OpCode::ReleaseLockOwner)))
-    }
-}
-
-/// The offset and length of `range` on the wire.
-fn extent(range: &impl RangeBounds<u64>) -> Result<(u64, u64)> {
-    let start = match range.start_bound() {
-        Bound::Included(first) => Some(*first),
-        Bound::Excluded(before) => before.checked_add(1),
-        Bound::Unbounded => Some(0),
-    };
-    let extent = start.and_then(|start| {
-        let length = match range.end_bound() {
-            Bound::Unbounded | Bound::Included(&u64::MAX) => LOCK_TO_END,
-            Bound::Included(last) => (last + 1).checked_sub(start)?,
-            Bound::Excluded(end) => end.checked_sub(start)?,
-        };
-        (length != 0).then_some((start, length))
-    });
-    extent.ok_or_else(|| Cause::Usage("the range is empty; give at least one byte".into()).into())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn ranges_become_offset_and_length() {
-        assert_eq!(extent(&(3..10)).unwrap(), (3, 7));
-        assert_eq!(extent(&(3..=3)).unwrap(), (3, 1));
-        assert_eq!(extent(&(3..)).unwrap(), (3, LOCK_TO_END));
-        assert_eq!(extent(&(..=u64::MAX)).unwrap(), (0, LOCK_TO_END));
-        assert!(extent(&(3..3)).is_err());
-        assert!(extent(&(Bound::Excluded(u64::MAX), Bound::Unbounded)).is_err());
+    pub fn release_locks(&mut self, route: &mut Route<'_>) -> Result<()> {
+        if !self.locks.is_empty() || self.loss.is_some() {
+            unless_refused(self.unlock(route, Extent::ALL))?;
+            self.locks.set(Extent::ALL, None);
+        }
+        if let Some((owner, _)) = &self.locker {
+            let release = Op::ReleaseLockOwner(owner.name.wire(route.client));
+            unless_refused(route.send(&[release])?.take(OpCode::ReleaseLockOwner))?;
+            self.locker = None;
+        }
+        Ok(())
     }
 }

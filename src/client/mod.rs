@@ -1,4 +1,5 @@
-//! A blocking NFSv4.0 client over TCP or RDMA, for any server.
+//! A blocking NFSv4.0 client over TCP or RDMA, for any server. It uses all of a server's
+//! addresses, and follows referrals and migrations (RFC 8587, RFC 7931).
 //!
 //! ```no_run
 //! use trunkline::client::{Client, Options};
@@ -13,30 +14,46 @@
 mod batch;
 pub mod bench;
 mod connection;
+mod detection;
+mod dial;
 mod error;
 mod files;
+mod handle;
+mod location;
 mod locks;
+mod mounts;
+mod moves;
 mod names;
+mod opens;
+mod options;
 mod owner;
+pub mod probe;
+mod ranges;
 #[cfg(feature = "rdma")]
 mod rdma;
 mod records;
 mod reply;
+mod restore;
+mod route;
+mod search;
 mod session;
 mod target;
 mod tcp;
 #[cfg(test)]
 mod tests;
 mod transport;
+mod trunk;
 mod types;
+mod writes;
 
 pub use crate::proto::Status;
 pub use error::{Error, Result};
 pub use files::File;
-pub use session::{Client, Options};
+pub use handle::Handle;
+pub use options::Options;
+pub use session::Client;
 pub use target::Target;
-pub use transport::TransportKind;
-pub use types::{Access, Attributes, Entry, Handle, Kind, LockKind};
+pub use types::{Access, Attributes, Entry, Kind, LockKind};
 
 #[cfg(test)]
 #[allow(unused_imports, reason = "for the protocol tests of other modules")]

@@ -1,5 +1,6 @@
 //! Open-owners and lock-owners, and their seqids (RFC 7530 §9.1.7).
 
+use super::connection::random;
 use super::error::{Cause, Result};
 use super::reply::Reply;
 use crate::proto::{ClientId, OpCode, OwnerName, Status, next_seqid};
@@ -26,21 +27,24 @@ impl Seqid {
     }
 }
 
-/// An owner's name, unique within its client.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct OwnerId {
-    pub client: ClientId,
-    pub name: [u8; 8],
+/// It has no clientid of its own, since that can change when its file system moves.
+#[derive(Debug)]
+pub(super) struct Owner {
+    pub name: OwnerId,
+    pub seqid: Seqid,
 }
 
-impl OwnerId {
-    pub fn wire(&self) -> OwnerName<'_> {
-        OwnerName { client: self.client, name: Bounded(&self.name) }
+impl Owner {
+    pub fn new() -> Self {
+        Self { name: OwnerId(random().to_be_bytes()), seqid: Seqid::FIRST }
     }
 }
 
-#[derive(Debug)]
-pub(super) struct Owner {
-    pub id: OwnerId,
-    pub seqid: Seqid,
+#[derive(Clone, Copy, Debug)]
+pub(super) struct OwnerId([u8; 8]);
+
+impl OwnerId {
+    pub fn wire(&self, client: ClientId) -> OwnerName<'_> {
+        OwnerName { client, name: Bounded(&self.0) }
+    }
 }

@@ -1,11 +1,12 @@
 //! `HOST[:PORT]:/PATH`.
 
 use std::fmt;
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
 use super::error::{Cause, Error, Result};
-use super::transport::TransportKind;
+use super::location::{Host, Location, Ports, standard_port};
+use super::options::Options;
+use crate::Transport;
 
 /// A directory on a server, parsed from `HOST[:PORT]:/PATH`. An IPv6 address goes in brackets, and
 /// the port is 2049 for TCP and 20049 for RDMA unless given.
@@ -18,20 +19,20 @@ pub struct Target {
 
 impl Target {
     /// The same target, with the port that `transport` would connect to spelled out.
-    pub fn with_port_for(&self, transport: TransportKind) -> Self {
-        Self { port: Some(self.port(transport)), ..self.clone() }
+    pub fn with_port_for(&self, transport: Transport) -> Self {
+        Self { port: Some(self.port.unwrap_or(standard_port(transport))), ..self.clone() }
     }
 
-    fn port(&self, transport: TransportKind) -> u16 {
-        self.port.unwrap_or(transport.default_port())
+    pub(super) fn location(&self, options: &Options) -> Location {
+        Location {
+            host: Host::Name(self.host.clone()),
+            ports: Ports::given(self.port, options),
+            path: self.components().map(|name| name.as_bytes().into()).collect(),
+            is_vouched_for: true,
+        }
     }
 
-    pub(super) fn resolve(&self, transport: TransportKind) -> Result<Vec<SocketAddr>> {
-        let found = (self.host.as_str(), self.port(transport)).to_socket_addrs();
-        Ok(found.map_err(|error| Cause::Resolve(self.host.clone(), error))?.collect())
-    }
-
-    pub(super) fn components(&self) -> impl Iterator<Item = &str> {
+    fn components(&self) -> impl Iterator<Item = &str> {
         self.path.split('/').filter(|name| !matches!(*name, "" | "."))
     }
 }
@@ -98,15 +99,15 @@ mod tests {
         ] {
             let target: Target = text.parse().unwrap();
             assert_eq!(target.to_string(), text);
-            assert_eq!(target.with_port_for(TransportKind::Tcp).to_string(), printed);
+            assert_eq!(target.with_port_for(Transport::Tcp).to_string(), printed);
         }
     }
 
     #[test]
     fn rdma_goes_to_port_20049_unless_one_is_given() {
         for (text, port) in [("127.0.0.1:/", 20049), ("127.0.0.1:2049:/", 2049)] {
-            let found = text.parse::<Target>().unwrap().resolve(TransportKind::Rdma).unwrap();
-            assert_eq!(found[0].port(), port);
+            let location = text.parse::<Target>().unwrap().location(&Options::default());
+            assert_eq!(location.ports.of(Transport::Rdma)[0], port);
         }
     }
 

@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, Type};
 use super::batch::Batch;
 use super::error::{Cause, Error, Result};
 use super::records::Records;
-use super::transport::{MAX_REPLY_BYTES, Transport};
+use super::transport::{Carrier, MAX_REPLY_BYTES};
 
 /// The ports that the Linux client uses, clear of the well-known services.
 const PRIVILEGED_PORTS: Range<u16> = 665..1024;
@@ -90,7 +90,7 @@ impl AsFd for Tcp {
     }
 }
 
-impl Transport for Tcp {
+impl Carrier for Tcp {
     fn send(&mut self, calls: &mut Batch<'_>) -> Result<()> {
         while !calls.is_empty() {
             let mut slices = [IoSlice::new(&[]); MAX_SLICES_PER_SEND];

@@ -12,38 +12,9 @@ use super::error::{Cause, Result};
 /// The longest reply that is accepted.
 pub(super) const MAX_REPLY_BYTES: usize = 4 << 20;
 
-/// What carries a client's calls.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum TransportKind {
-    /// TCP, by default to port 2049.
-    #[default]
-    Tcp,
-    /// RPC-over-RDMA, by default to port 20049. It takes the cargo feature `rdma`, an RDMA device,
-    /// and 5 MiB of locked memory for each connection.
-    Rdma,
-}
-
-impl TransportKind {
-    /// `tcp` or `rdma`, as in a mount's `proto` option.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Tcp => "tcp",
-            Self::Rdma => "rdma",
-        }
-    }
-
-    pub(super) fn default_port(self) -> u16 {
-        match self {
-            Self::Tcp => 2049,
-            Self::Rdma => 20049,
-        }
-    }
-}
-
 /// Carries whole RPC messages. No method waits: the descriptor polls as readable when
 /// [`Self::fill`] has work, and [`Self::send`] can go on after that or once it is writable.
-pub(super) trait Transport: AsFd + Send {
+pub(super) trait Carrier: AsFd + Send {
     /// Sends as much of `calls` as fits.
     fn send(&mut self, calls: &mut Batch<'_>) -> Result<()>;
 

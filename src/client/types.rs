@@ -1,26 +1,9 @@
 //! The values that the client takes and returns.
 
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::error::{Cause, Result};
-use crate::proto::{self, Attr, AttrValues, Bitmap, Fattr, FileType, Op, Time};
-use crate::xdr::Bounded;
-
-/// A filehandle: the server's name for an object.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Handle(Arc<[u8]>);
-
-impl Handle {
-    pub(crate) fn from_wire(handle: proto::Handle<'_>) -> Self {
-        Self(handle.0.into())
-    }
-
-    /// The PUTFH of this handle.
-    pub(crate) fn put(&self) -> Op<'_> {
-        Op::PutFh(Bounded(&self.0))
-    }
-}
+use crate::proto::{Attr, AttrValues, Bitmap, Fattr, FileType, Time};
 
 /// What a file is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

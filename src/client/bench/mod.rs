@@ -4,6 +4,9 @@
 //! fixed number of requests in flight on each connection, and removes what it made. The load is a
 //! closed loop: a latency is the time from sending a request to reading its reply, queueing
 //! included, at the rate that the server allows.
+//!
+//! With [`Options::trunks`](super::Options::trunks) the connections are dealt out over the server's
+//! addresses, and one whose address dies or is drained goes on at the next.
 
 mod content;
 mod driver;
@@ -25,6 +28,7 @@ use self::report::Tally;
 use self::scratch::Scratch;
 use self::script::{Job, Slot};
 use super::error::{Cause, Result};
+use super::owner::Owner;
 use super::{Client, Target};
 
 /// Measures one workload. Fails on the first status other than DELAY and GRACE, and on data that
@@ -54,21 +58,37 @@ fn measure(
     let depth = settings.depth.unwrap_or(workload.default_depth());
     scratch.populate(client, workload, settings, &content)?;
 
-    let owners: Vec<_> = (0..settings.connections * depth).map(|_| client.new_owner()).collect();
+    let owners: Vec<_> = (0..settings.connections * depth).map(|_| Owner::new()).collect();
+    let (dir, id) = client
+        .run(scratch.dir.mount(), |route, _| Ok((route.current(&scratch.dir)?, route.client)))?;
+    let trunks: Vec<_> = client.mounts.trunks(dir.mount()).map(|trunk| trunk.endpoint).collect();
     let mut shares: Vec<Vec<Lane<'_>>> = Vec::new();
     shares.resize_with(settings.threads, Vec::new);
     for (index, ((name, file), owners)) in
         scratch.files.iter().zip(owners.chunks(depth)).enumerate()
     {
-        let (dir, file_bytes) = (&scratch.dir, scratch.file_bytes);
-        let job = Job { workload, dir, name, file, file_bytes, transfer_bytes, content: &content };
+        let job = Job {
+            workload,
+            dir: &dir,
+            name,
+            client: id,
+            file: file.handle(),
+            stateid: client.opens.get(file.key)?.state.stateid,
+            file_bytes: scratch.file_bytes,
+            transfer_bytes,
+            content: &content,
+        };
+        let mut order = trunks.clone();
+        order.rotate_left(index % trunks.len());
         let slots = owners.iter().map(Slot::new).collect();
-        shares[index % settings.threads].push(Lane::new(client.link.dial()?, job, slots));
+        shares[index % settings.threads].push(Lane::new(order, job, slots)?);
     }
 
     let tally = drive_all(client, shares, settings)?;
     settings.check_not_stopped()?;
-    Report::new(tally, settings.client.transport, depth, transfer_bytes, settings.duration)
+    let used = trunks.iter().take(settings.connections);
+    let trunks = used.map(|endpoint| (endpoint.address, endpoint.transport)).collect();
+    Report::new(tally, trunks, depth, transfer_bytes, settings.duration)
 }
 
 /// Gives each share of the connections a thread, and keeps the lease until they have finished.

@@ -1,12 +1,13 @@
 //! Counting, and the figures that come of it.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
 use super::script::Outcome;
+use crate::Transport;
 use crate::client::error::{Cause, Result};
-use crate::client::transport::TransportKind;
 
 const MAX_LATENCY_NANOS: u64 = 3600 * 1_000_000_000;
 const SIGNIFICANT_DIGITS: u8 = 3;
@@ -16,13 +17,14 @@ pub(super) struct Tally {
     latency_nanos: Histogram<u64>,
     short: u64,
     deferred: u64,
+    pub failovers: u64,
 }
 
 impl Tally {
     pub fn new() -> Self {
         let latency_nanos = Histogram::new_with_max(MAX_LATENCY_NANOS, SIGNIFICANT_DIGITS)
             .expect("the bounds are valid");
-        Self { latency_nanos, short: 0, deferred: 0 }
+        Self { latency_nanos, short: 0, deferred: 0, failovers: 0 }
     }
 
     pub fn record(&mut self, outcome: Outcome, latency: Duration) {
@@ -38,6 +40,7 @@ impl Tally {
         self.latency_nanos.add(&other.latency_nanos).expect("the bounds are the same");
         self.short += other.short;
         self.deferred += other.deferred;
+        self.failovers += other.failovers;
     }
 }
 
@@ -45,8 +48,10 @@ impl Tally {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Report {
-    /// What carried the requests.
-    pub transport: TransportKind,
+    /// What carried the requests at the start.
+    pub trunks: Vec<(SocketAddr, Transport)>,
+    /// How often a connection changed to another trunk, in the warm-up too.
+    pub failovers: u64,
     /// The requests that were in flight on each connection.
     pub depth: usize,
     /// The data that each request read or wrote.
@@ -65,18 +70,19 @@ pub struct Report {
 impl Report {
     pub(super) fn new(
         tally: Tally,
-        transport: TransportKind,
+        trunks: Vec<(SocketAddr, Transport)>,
         depth: usize,
         transfer_bytes: usize,
         duration: Duration,
     ) -> Result<Self> {
-        let Tally { latency_nanos, short, deferred } = tally;
+        let Tally { latency_nanos, short, deferred, failovers } = tally;
         let requests = latency_nanos.len();
         if requests == 0 {
             return Err(Cause::NoWork { deferred, short }.into());
         }
         Ok(Self {
-            transport,
+            trunks,
+            failovers,
             depth,
             transfer_bytes,
             duration,

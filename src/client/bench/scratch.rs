@@ -53,7 +53,7 @@ impl Scratch {
     /// Removes everything, over a new connection if the old one has failed.
     pub fn remove(mut self, mut client: Client, target: &Target, options: &Options) -> Result<()> {
         // A request to stop must not cut the cleaning short.
-        client.link.stop = Default::default();
+        client.mounts.cx.stop = Default::default();
         for (_, file) in self.files.drain(..) {
             // A file that cannot be closed can still be removed.
             client.close(file).ok();

@@ -3,12 +3,12 @@
 use super::content::Content;
 use super::settings::Workload;
 use crate::client::error::{Cause, Result};
-use crate::client::files::Opened;
+use crate::client::opens::Opened;
 use crate::client::owner::{Owner, OwnerId, Seqid};
 use crate::client::reply::Reply;
-use crate::client::{File, Handle, Status};
+use crate::client::{Handle, Status};
 use crate::proto::{
-    self, Attr, AttrValues, Bitmap, CloseArgs, Fattr, Op, OpCode, OpenArgs, OpenClaim,
+    self, Attr, AttrValues, Bitmap, ClientId, CloseArgs, Fattr, Op, OpCode, OpenArgs, OpenClaim,
     OpenConfirmArgs, OpenOk, ReadArgs, ReadOk, Stability, StateId, WriteArgs, WriteOk, share,
 };
 
@@ -48,7 +48,9 @@ pub(super) struct Job<'a> {
     pub workload: Workload,
     pub dir: &'a Handle,
     pub name: &'a str,
-    pub file: &'a File,
+    pub client: ClientId,
+    pub file: &'a Handle,
+    pub stateid: StateId,
     pub file_bytes: u64,
     pub transfer_bytes: usize,
     pub content: &'a Content,
@@ -67,7 +69,7 @@ pub(super) enum Outcome {
 /// The place of one request in flight.
 pub(super) struct Slot<'a> {
     /// Which of the connection's requests it last sent.
-    number: u64,
+    pub number: u64,
     owner: &'a OwnerId,
     seqid: Seqid,
     open: Option<Opened>,
@@ -75,7 +77,7 @@ pub(super) struct Slot<'a> {
 
 impl<'a> Slot<'a> {
     pub fn new(owner: &'a Owner) -> Self {
-        Self { number: 0, owner: &owner.id, seqid: owner.seqid, open: None }
+        Self { number: 0, owner: &owner.name, seqid: owner.seqid, open: None }
     }
 
     /// Whether there is nothing left to close.
@@ -88,7 +90,7 @@ impl<'a> Job<'a> {
     /// Gives `send` the next request of `slot`, which is the connection's request `number`.
     pub fn request(&self, slot: &mut Slot<'a>, number: u64, send: impl FnOnce(&[Op<'a>])) {
         slot.number = number;
-        let (put, stateid) = (self.file.handle.put(), self.file.stateid);
+        let (put, stateid) = (self.file.put(), self.stateid);
         let write = || {
             let offset = self.offset(number);
             let data = self.content.at(offset, self.transfer_bytes);
@@ -114,7 +116,7 @@ impl<'a> Job<'a> {
                     seqid,
                     access: share::READ,
                     deny: share::NONE,
-                    owner: slot.owner.wire(),
+                    owner: slot.owner.wire(self.client),
                     create: None,
                     claim: OpenClaim::Null(self.name.as_bytes()),
                 });
@@ -126,7 +128,7 @@ impl<'a> Job<'a> {
             Some(Opened { delegation: Some(delegation), .. }) => Op::DelegReturn(delegation),
             Some(Opened { stateid, .. }) => Op::Close(CloseArgs { seqid, stateid }),
         };
-        send(&[self.file.handle.put(), op]);
+        send(&[self.file.put(), op]);
     }
 
     fn offset(&self, number: u64) -> u64 {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use crate::Transport;
 use crate::client::error::{Cause, Result};
 use crate::client::{Client, Options};
 
@@ -59,11 +60,12 @@ impl Workload {
     }
 
     pub(super) fn transfer_bytes(self, client: &Client) -> usize {
+        let limits = client.mounts.all[client.root().mount()].limits;
         let size = if self.is_large() { LARGE_BYTES } else { SMALL_BYTES };
         match self {
             Self::GetAttr | Self::OpenClose => 0,
-            Self::Read4K | Self::Read1M => size.min(client.max_read_bytes),
-            Self::Write4K | Self::Write1M => size.min(client.max_write_bytes),
+            Self::Read4K | Self::Read1M => size.min(limits.read_bytes),
+            Self::Write4K | Self::Write1M => size.min(limits.write_bytes),
         }
     }
 }
@@ -72,7 +74,7 @@ impl Workload {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
-    /// The credential, the time-outs and the transport.
+    /// The credential, the time-outs and the paths. Default: one address, TCP and no replica.
     pub client: Options,
     /// How many connections carry load, at most 256. Default: 4.
     pub connections: usize,
@@ -93,7 +95,12 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            client: Options::default(),
+            client: Options {
+                transports: vec![Transport::Tcp],
+                trunks: false,
+                replicas: false,
+                ..Options::default()
+            },
             connections: 4,
             depth: None,
             threads: 1,

@@ -27,7 +27,7 @@ pub(super) use self::outline::Outline;
 use self::outline::padded;
 use super::batch::Batch;
 use super::error::{Cause, Result};
-use super::transport::Transport;
+use super::transport::Carrier;
 use crate::rpc::MARK_BYTES;
 
 /// The most memory that is kept for later replies.
@@ -226,7 +226,7 @@ impl AsFd for Rdma {
     }
 }
 
-impl Transport for Rdma {
+impl Carrier for Rdma {
     fn send(&mut self, calls: &mut Batch<'_>) -> Result<()> {
         self.with_queues(|this, queues| this.queue_calls(queues, calls))
     }

@@ -190,3 +190,14 @@ fn every_workload_runs_within_the_limits_and_leaves_nothing() {
     assert_eq!(transfers.collect::<Vec<_>>(), [0, 4096, 4096, 16384, 8192, 0]);
     assert_eq!(fs::read_dir(server.path("strict")).unwrap().count(), 0);
 }
+
+#[test]
+fn probe_finds_the_one_address() {
+    let Some(server) = Ganesha::start() else { return };
+    for path in ["/", "/open", "/strict"] {
+        let paths = probe::run(&server.target(path), &Options::default()).unwrap().paths;
+        assert_eq!(paths.len(), 1, "{paths:?}");
+        assert_eq!(paths[0].role, probe::Role::Trunk, "{paths:?}");
+        assert_eq!(paths[0].connections[0].address, server.address);
+    }
+}

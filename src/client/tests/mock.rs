@@ -3,15 +3,17 @@
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 
+use crate::client::connection::random;
 use crate::client::{Client, Options, Status, Target};
 use crate::proto::*;
 use crate::rpc::{self, Call, Fragment};
 use crate::xdr::{Bounded, Decoder, Encoder, Xdr};
 
 pub const OPEN_ID: StateId = StateId { seqid: 1, other: [1; 12] };
+pub const LOCK_ID: StateId = StateId { seqid: 1, other: [2; 12] };
 pub const MAX_IO_BYTES: u64 = 256 << 10;
 const UNCHANGED: ChangeInfo = ChangeInfo { atomic: true, before: 0, after: 0 };
 
@@ -66,14 +68,25 @@ pub fn written(count: usize, verifier: Verifier) -> Answer {
 
 /// A server whose handles all name the same data, and which has one list of names.
 pub struct Mock {
-    address: SocketAddr,
+    pub address: SocketAddr,
     store: Arc<Mutex<Store>>,
     closing: Arc<AtomicBool>,
 }
 
 type Fault = Box<dyn FnMut(&Op<'_>) -> Option<Answer> + Send>;
 
-struct Store {
+pub struct Store {
+    pub client: ClientId,
+    /// Each an entry's host. All have the root as their path.
+    pub locations: Vec<String>,
+    /// Its one file system has left.
+    pub is_absent: bool,
+    /// RENEW says so, until it follows a request for the locations.
+    pub has_lease_moved: bool,
+    /// The operations of each call, as `Debug` prints them, with its xid.
+    pub calls: Vec<(u32, String)>,
+    /// Is in every confirm verifier that it issues.
+    secret: u32,
     fault: Fault,
     data: Vec<u8>,
     files: Vec<Vec<u8>>,
@@ -84,9 +97,28 @@ struct Store {
 impl Mock {
     /// `fault` may answer an operation in the server's place.
     pub fn start(fault: impl FnMut(&Op<'_>) -> Option<Answer> + Send + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::start_on("127.0.0.1", fault)
+    }
+
+    pub fn start_on(
+        ip: &str,
+        fault: impl FnMut(&Op<'_>) -> Option<Answer> + Send + 'static,
+    ) -> Self {
+        let listener = TcpListener::bind((ip, 0)).unwrap();
         let fault = Box::new(fault);
-        let store = Store { fault, data: vec![], files: vec![], dirs: vec![], log: vec![] };
+        let store = Store {
+            client: ClientId(1),
+            locations: vec![],
+            is_absent: false,
+            has_lease_moved: false,
+            calls: vec![],
+            secret: random() as u32,
+            fault,
+            data: vec![],
+            files: vec![],
+            dirs: vec![],
+            log: vec![],
+        };
         let mock = Self {
             address: listener.local_addr().unwrap(),
             store: Arc::new(Mutex::new(store)),
@@ -110,6 +142,22 @@ impl Mock {
 
     pub fn target(&self) -> Target {
         format!("{}:/", self.address).parse().unwrap()
+    }
+
+    /// Its universal address.
+    pub fn entry(&self) -> String {
+        let [high, low] = self.address.port().to_be_bytes();
+        format!("{}.{high}.{low}", self.address.ip())
+    }
+
+    pub fn store(&self) -> MutexGuard<'_, Store> {
+        self.store.lock().unwrap()
+    }
+
+    /// The calls whose operations, as `Debug` prints them, hold all of `parts`.
+    pub fn calls_with(&self, parts: &[&str]) -> Vec<(u32, String)> {
+        let has_all = |call: &&(u32, String)| parts.iter().all(|part| call.1.contains(part));
+        self.store().calls.iter().filter(has_all).cloned().collect()
     }
 
     pub fn client(&self) -> Client {
@@ -143,7 +191,7 @@ impl Store {
     fn compound(&mut self, call: &[u8]) -> Vec<u8> {
         let mut input = Decoder::new(call);
         let xid = Call::decode(&mut input).unwrap().xid;
-        let mut results = Vec::new();
+        let (mut results, mut text) = (Vec::new(), String::new());
         for _ in 0..input.get::<CompoundHeader<'_>>().unwrap().count {
             let op = Op::decode(input.get().unwrap(), &mut input).unwrap();
             let seqid = match op {
@@ -153,18 +201,43 @@ impl Store {
                 _ => None,
             };
             self.log.push((op.code(), seqid));
+            text += &match op {
+                Op::Write(args) => format!("Write({}) ", args.offset),
+                Op::GetAttr(wanted) if wanted.contains(Attr::FsLocations) => "Locations ".into(),
+                _ => format!("{op:?} "),
+            };
+            self.has_lease_moved &= !text.contains("Locations Renew");
             results.push((op.code(), (self.fault)(&op).unwrap_or_else(|| self.run(&op))));
             if results.last().unwrap().1.is_err() {
                 break;
             }
         }
+        self.calls.push((xid, text));
         reply(xid, &results)
     }
 
     fn run(&mut self, op: &Op<'_>) -> Answer {
         Ok(match op {
+            Op::SetClientId(_) => {
+                let confirm = (u64::from(self.secret) << 32 | self.log.len() as u64).to_be_bytes();
+                encoded(&ClientTicket { client: self.client, confirm })
+            }
+            Op::SetClientIdConfirm(ticket) if ticket.confirm[..4] != self.secret.to_be_bytes() => {
+                return Err(Status::StaleClientId);
+            }
+            Op::Renew(_) if self.has_lease_moved => return Err(Status::LeaseMoved),
+            Op::PutFh(_) | Op::PutRootFh | Op::Renew(_) | Op::SetClientIdConfirm(_) => Vec::new(),
+            Op::GetAttr(wanted) if wanted.contains(Attr::FsLocations) => {
+                let entry =
+                    |host: &String| [encoded(&1u32), encoded(&host.as_bytes()), encoded(&0u32)];
+                let head = [encoded(&0u32), encoded(&(self.locations.len() as u32))];
+                let parts = head.into_iter().chain(self.locations.iter().flat_map(entry));
+                let values: Vec<u8> = parts.flatten().collect();
+                encoded(&Fattr { mask: Bitmap::of(&[Attr::FsLocations]), values: &values })
+            }
+            _ if self.is_absent => return Err(Status::Moved),
             Op::GetFh => encoded(&&b"handle"[..]),
-            Op::SetClientId(_) => encoded(&ClientTicket { client: ClientId(1), confirm: [0; 8] }),
+            Op::Lock(_) | Op::Unlock(_) => encoded(&LOCK_ID),
             Op::GetAttr(_) => {
                 let values = AttrValues {
                     size: Some(self.data.len() as u64),

@@ -1,17 +1,18 @@
 //! The client and the server on an RDMA device, which has the address in TRUNKLINE_RDMA_ADDRESS.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use super::fixture::patient;
 use crate::client::bench::{self, Settings, Workload};
 use crate::client::error::Cause;
 use crate::client::*;
 use crate::proto::{
     Bitmap, CreateArgs, CreateOk, CreateType, Fattr, Op, OpCode, ReadArgs, ReadOk, Stability,
-    WriteArgs, WriteOk,
+    StateId, WriteArgs, WriteOk,
 };
 use crate::rpc::Credential;
-use crate::{Export, Server};
+use crate::{Export, IpNet, Server, Transport};
 
 const MIB: usize = 1 << 20;
 
@@ -27,20 +28,24 @@ fn start() -> Option<Server> {
     Some(Server::builder(export).listen(any_port).listen_rdma(any_port).start().unwrap())
 }
 
-fn target(server: &Server, transport: TransportKind) -> Target {
+fn target(server: &Server, transport: Transport) -> Target {
     let addresses = match transport {
-        TransportKind::Tcp => server.addresses(),
-        TransportKind::Rdma => server.rdma_addresses(),
+        Transport::Tcp => server.addresses(),
+        Transport::Rdma => server.rdma_addresses(),
     };
     format!("{}:/", addresses[0]).parse().unwrap()
 }
 
-fn options(transport: TransportKind) -> Options {
-    Options { transport, ..Options::default() }
+fn options(transport: Transport) -> Options {
+    Options { transports: vec![transport], ..patient() }
 }
 
-fn connect(server: &Server, transport: TransportKind) -> Client {
+fn connect(server: &Server, transport: Transport) -> Client {
     Client::connect(&target(server, transport), &options(transport)).unwrap()
+}
+
+fn dial(client: &Client) -> Connection {
+    client.mounts.trunks(0).next().unwrap().endpoint.connect().unwrap()
 }
 
 fn pattern(len: usize) -> Vec<u8> {
@@ -49,20 +54,20 @@ fn pattern(len: usize) -> Vec<u8> {
     bytes
 }
 
-fn read_of(file: &File, offset: usize, count: usize) -> Op<'static> {
-    Op::Read(ReadArgs { stateid: file.stateid, offset: offset as u64, count: count as u32 })
+fn read_of(stateid: StateId, offset: usize, count: usize) -> Op<'static> {
+    Op::Read(ReadArgs { stateid, offset: offset as u64, count: count as u32 })
 }
 
-fn write_of<'a>(file: &File, offset: usize, data: &'a [u8]) -> Op<'a> {
-    let (stateid, offset) = (file.stateid, offset as u64);
+fn write_of<'a>(stateid: StateId, offset: usize, data: &'a [u8]) -> Op<'a> {
+    let offset = offset as u64;
     Op::Write(WriteArgs { stateid, offset, stability: Stability::Unstable, data })
 }
 
 #[test]
 fn small_odd_and_large_files_come_through_both_ways() {
     let Some(server) = start() else { return };
-    let mut client = connect(&server, TransportKind::Rdma);
-    let mut witness = connect(&server, TransportKind::Tcp);
+    let mut client = connect(&server, Transport::Rdma);
+    let mut witness = connect(&server, Transport::Tcp);
     for len in [0, 1, 3, 4097, MIB + 1] {
         let (name, data) = (len.to_string(), pattern(len));
         let mut file = client.create(&client.root(), &name, 0o600).unwrap();
@@ -81,11 +86,12 @@ fn small_odd_and_large_files_come_through_both_ways() {
 #[test]
 fn every_size_around_the_inline_thresholds_comes_through() {
     let Some(server) = start() else { return };
-    let mut client = connect(&server, TransportKind::Rdma);
+    let mut client = connect(&server, Transport::Rdma);
     let file = client.create(&client.root(), "file", 0o600).unwrap();
-    let mut connection = client.link.dial().unwrap();
+    let stateid = client.opens.get(file.key).unwrap().state.stateid;
+    let mut connection = dial(&client);
     let mut empty = Batch::default();
-    for op in [write_of(&file, 0, &[]), read_of(&file, 0, 0)] {
+    for op in [write_of(stateid, 0, &[]), read_of(stateid, 0, 0)] {
         connection.queue(&mut empty, &CallOptions::default(), &[file.handle.put(), op], 0);
     }
     let outlines: Vec<_> = empty.outlines().map(|(_, outline)| outline).collect();
@@ -103,7 +109,7 @@ fn every_size_around_the_inline_thresholds_comes_through() {
 
     let mut batch = Batch::default();
     for len in sizes.clone() {
-        let ops = [file.handle.put(), write_of(&file, offset(len), content(len))];
+        let ops = [file.handle.put(), write_of(stateid, offset(len), content(len))];
         connection.queue(&mut batch, &options, &ops, len);
     }
     connection.flush(&mut batch).unwrap();
@@ -114,7 +120,7 @@ fn every_size_around_the_inline_thresholds_comes_through() {
     }
 
     for len in sizes.clone() {
-        let ops = [file.handle.put(), read_of(&file, offset(len), len)];
+        let ops = [file.handle.put(), read_of(stateid, offset(len), len)];
         connection.queue(&mut batch, &options, &ops, len);
     }
     connection.flush(&mut batch).unwrap();
@@ -128,14 +134,15 @@ fn every_size_around_the_inline_thresholds_comes_through() {
 #[test]
 fn a_long_call_gets_a_long_reply() {
     let Some(server) = start() else { return };
-    let mut client = connect(&server, TransportKind::Rdma);
+    let mut client = connect(&server, Transport::Rdma);
     let file = client.create(&client.root(), "file", 0o600).unwrap();
+    let stateid = client.opens.get(file.key).unwrap().state.stateid;
     let data = pattern(10_002);
     let (front, back) = data.split_at(5001);
-    let writes = [write_of(&file, 0, front), write_of(&file, 5001, back)];
-    let ops = [file.handle.put(), writes[0], writes[1], read_of(&file, 0, 20_000), Op::GetFh];
+    let writes = [write_of(stateid, 0, front), write_of(stateid, 5001, back)];
+    let ops = [file.handle.put(), writes[0], writes[1], read_of(stateid, 0, 20_000), Op::GetFh];
 
-    let mut connection = client.link.dial().unwrap();
+    let mut connection = dial(&client);
     let mut reply = connection.compound(&ops).unwrap();
     reply.skip(OpCode::PutFh).unwrap();
     assert_eq!(writes.map(|_| reply.next::<WriteOk>(OpCode::Write).unwrap().count), [5001; 2]);
@@ -146,12 +153,12 @@ fn a_long_call_gets_a_long_reply() {
 #[test]
 fn a_long_link_comes_through() {
     let Some(server) = start() else { return };
-    let client = connect(&server, TransportKind::Rdma);
+    let client = connect(&server, Transport::Rdma);
     let (root, text) = (client.root(), [b'x'; 4095]);
     let attributes = Fattr { mask: Bitmap::EMPTY, values: &[] };
     let create = CreateArgs { object: CreateType::Link(&text), name: b"link", attributes };
 
-    let mut connection = client.link.dial().unwrap();
+    let mut connection = dial(&client);
     let mut reply = connection.compound(&[root.put(), Op::Create(create), Op::ReadLink]).unwrap();
     reply.skip(OpCode::PutFh).unwrap().next::<CreateOk>(OpCode::Create).unwrap();
     assert!(reply.next::<&[u8]>(OpCode::ReadLink).unwrap() == text);
@@ -160,7 +167,7 @@ fn a_long_link_comes_through() {
 #[test]
 fn a_listing_of_several_pages_is_whole() {
     let Some(server) = start() else { return };
-    let mut client = connect(&server, TransportKind::Rdma);
+    let mut client = connect(&server, Transport::Rdma);
     let root = client.root();
     let names: Vec<_> = (0..120).map(|index| format!("{index:0250}").into_bytes()).collect();
     for name in &names {
@@ -174,19 +181,20 @@ fn a_listing_of_several_pages_is_whole() {
 #[test]
 fn a_call_that_is_too_long_for_either_side_is_a_clear_error() {
     let Some(server) = start() else { return };
-    let mut client = connect(&server, TransportKind::Rdma);
+    let mut client = connect(&server, Transport::Rdma);
     let file = client.create(&client.root(), "file", 0o600).unwrap();
-    let mut connection = client.link.dial().unwrap();
+    let stateid = client.opens.get(file.key).unwrap().state.stateid;
+    let mut connection = dial(&client);
     let (put, data) = (file.handle.put(), pattern(3 * MIB));
 
     // A call that no amount of waiting makes room for.
-    let read = read_of(&file, 0, MIB);
-    let error = connection.compound(&[put, write_of(&file, 0, &data), read, read]).unwrap_err();
+    let read = read_of(stateid, 0, MIB);
+    let error = connection.compound(&[put, write_of(stateid, 0, &data), read, read]).unwrap_err();
     assert!(error.to_string().contains("send less"), "{error}");
 
     // One that is longer than the server accepts.
-    let mut connection = client.link.dial().unwrap();
-    let error = connection.compound(&[put, write_of(&file, 0, &data)]).unwrap_err();
+    let mut connection = dial(&client);
+    let error = connection.compound(&[put, write_of(stateid, 0, &data)]).unwrap_err();
     assert!(matches!(error.cause(), Cause::RdmaChunk), "{error}");
     connection.compound(&[put]).unwrap().skip(OpCode::PutFh).unwrap();
 }
@@ -194,13 +202,13 @@ fn a_call_that_is_too_long_for_either_side_is_a_clear_error() {
 #[test]
 fn a_lock_is_kept_from_tcp_to_rdma_and_back() {
     let Some(server) = start() else { return };
-    let mut holder = connect(&server, TransportKind::Tcp);
+    let mut holder = connect(&server, Transport::Tcp);
     let mut held = holder.create(&holder.root(), "file", 0o600).unwrap();
     holder.lock(&mut held, 0..10, LockKind::Exclusive).unwrap();
-    let mut rival = connect(&server, TransportKind::Rdma);
+    let mut rival = connect(&server, Transport::Rdma);
     let mut wanted = rival.open(&rival.root(), "file", Access::ReadWrite).unwrap();
 
-    for (byte, transport) in [(0, TransportKind::Rdma), (1, TransportKind::Tcp)] {
+    for (byte, transport) in [(0, Transport::Rdma), (1, Transport::Tcp)] {
         holder.reconnect(&target(&server, transport), transport).unwrap();
         let mut take = || rival.lock(&mut wanted, byte..=byte, LockKind::Exclusive);
         assert_eq!(take().unwrap_err().status(), Some(Status::Denied));
@@ -214,12 +222,12 @@ fn a_lock_is_kept_from_tcp_to_rdma_and_back() {
 #[test]
 fn a_server_that_has_gone_is_reported() {
     let Some(server) = start() else { return };
-    let (address, mut client) = (server.rdma_addresses()[0], connect(&server, TransportKind::Rdma));
+    let (address, mut client) = (server.rdma_addresses()[0], connect(&server, Transport::Rdma));
     drop(server);
     let error = client.renew().unwrap_err();
     assert!(matches!(error.cause(), Cause::Closed | Cause::Io(_)), "{error}");
 
-    let (kind, timeout) = (TransportKind::Rdma, Duration::from_secs(60));
+    let (kind, timeout) = (Transport::Rdma, Duration::from_secs(60));
     let again = Connection::connect_over(kind, address, SourcePort::Any, Credential::None, timeout);
     let error = again.err().expect("nothing listens");
     assert!(error.to_string().contains("listens for RDMA"), "{error}");
@@ -229,7 +237,7 @@ fn a_server_that_has_gone_is_reported() {
 fn each_workload_runs() {
     let Some(server) = start() else { return };
     let mut settings = Settings {
-        client: options(TransportKind::Rdma),
+        client: options(Transport::Rdma),
         connections: 1,
         working_set_bytes: MIB,
         // More large transfers than a connection has memory for.
@@ -240,13 +248,63 @@ fn each_workload_runs() {
     for &workload in Workload::ALL {
         settings.duration = Duration::from_millis(300);
         let report = loop {
-            match bench::run(&target(&server, TransportKind::Rdma), workload, &settings) {
+            match bench::run(&target(&server, Transport::Rdma), workload, &settings) {
                 Err(error) if matches!(error.cause(), Cause::NoWork { deferred: 0, short: 0 }) => {
                     settings.duration *= 4;
                 }
                 outcome => break outcome.unwrap(),
             }
         };
-        assert_eq!((report.transport, report.short), (TransportKind::Rdma, 0));
+        assert_eq!((report.trunks[0].1, report.short), (Transport::Rdma, 0));
     }
+}
+
+/// A server with TCP on the device's address, and RDMA on the next, which is the device's too.
+fn start_on_two_addresses() -> Option<Server> {
+    let IpAddr::V4(first) = start()?.addresses()[0].ip() else { panic!("this takes IPv4") };
+    let [first, second] = [0, 1].map(|step| (Ipv4Addr::from(first.to_bits() + step), 0).into());
+    let export = Export::memory().allow(IpNet::new_assert(SocketAddr::ip(&first), 24).trunc());
+    let builder = Server::builder(export.root_squash(false)).listen(first).listen(second);
+    Some(builder.listen_rdma(second).start().unwrap())
+}
+
+fn preferring_rdma(server: &Server) -> Options {
+    Options { rdma_port: Some(server.rdma_addresses()[0].port()), ..patient() }
+}
+
+#[test]
+fn a_file_opened_over_tcp_is_locked_and_read_over_rdma_on_another_address() {
+    let Some(server) = start_on_two_addresses() else { return };
+    let (tcp, rdma) = (server.addresses()[0], server.rdma_addresses()[0]);
+    let options = Options { trunks: false, ..preferring_rdma(&server) };
+    let mut client = Client::connect(&target(&server, Transport::Tcp), &options).unwrap();
+    let mut file = client.create(&client.root(), "file", 0o600).unwrap();
+    client.write(&mut file, 0, b"hello").unwrap();
+    let stateid = client.opens.get(file.key).unwrap().state.stateid;
+    assert_eq!(client.trunks(file.handle()), [(tcp, Transport::Tcp)]);
+
+    server.drain(tcp.ip(), true).unwrap();
+    client.lock(&mut file, .., LockKind::Exclusive).unwrap();
+    let mut back = [0; 5];
+    client.read(&file, 0, &mut back).unwrap();
+    assert_eq!(client.trunks(file.handle()), [(rdma, Transport::Rdma)]);
+    assert_eq!((&back, client.opens.get(file.key).unwrap().state.stateid), (b"hello", stateid));
+    let status = server.status();
+    assert_eq!((status.clients, status.opens, status.locks), (1, 1, 1));
+}
+
+#[test]
+fn rdma_is_preferred_where_there_is_any_and_probe_shows_both() {
+    let Some(server) = start_on_two_addresses() else { return };
+    let (target, options) = (target(&server, Transport::Tcp), preferring_rdma(&server));
+    let client = Client::connect(&target, &options).unwrap();
+    let expected =
+        [(server.addresses()[0], Transport::Tcp), (server.rdma_addresses()[0], Transport::Rdma)];
+    assert_eq!(client.trunks(&client.root()), expected);
+
+    let paths = probe::run(&target, &options).unwrap().paths;
+    let types = |path: &probe::Path| path.connections.iter().map(|it| it.transport).collect();
+    let types: Vec<Vec<_>> = paths.iter().map(types).collect();
+    assert_eq!(types, [vec![Transport::Tcp], vec![Transport::Tcp, Transport::Rdma]]);
+    assert!(paths.iter().all(|path| path.role == probe::Role::Trunk));
 }

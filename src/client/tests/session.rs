@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::mock::*;
+use crate::Transport;
 use crate::client::error::Cause;
 use crate::client::*;
 use crate::proto::{Ace, Delegation, Op, OpCode, ReadDelegation, ReadOk, StateId, open_flag};
@@ -90,12 +91,36 @@ fn transfers_of_impossible_lengths_are_refused() {
 }
 
 #[test]
-fn a_changed_write_verifier_fails_the_close_but_still_closes() {
+fn what_was_written_under_another_verifier_is_written_again_before_an_unlock() {
     let mock = answering(OpCode::Write, vec![written(1, [1; 8])]);
+    let (mut client, mut file) = open(&mock);
+    client.lock(&mut file, .., LockKind::Exclusive).unwrap();
+    client.write(&mut file, 0, b"ab").unwrap();
+    client.unlock(&mut file, ..).unwrap();
+    assert!(mock.store().calls.last().unwrap().1.contains("Unlock"));
+    let mut back = [0; 2];
+    client.read(&file, 0, &mut back).unwrap();
+    assert_eq!((&back, mock.count(OpCode::Commit)), (b"ab", 2));
+}
+
+#[test]
+fn a_verifier_that_never_settles_fails_the_close_but_still_closes() {
+    let mock = Mock::start(|op| matches!(op, Op::Write(_)).then(|| written(1, [1; 8])));
     let (mut client, mut file) = open(&mock);
     client.write(&mut file, 0, b"ab").unwrap();
     assert!(matches!(client.close(file).unwrap_err().cause(), Cause::WritesLost));
     assert_eq!(mock.count(OpCode::Close), 1);
+}
+
+#[test]
+fn unstable_data_is_committed_before_it_piles_up() {
+    let mock = Mock::start(|op| match op {
+        Op::Write(args) => Some(written(args.data.len(), [0; 8])),
+        _ => None,
+    });
+    let (mut client, mut file) = open(&mock);
+    client.write(&mut file, 0, &vec![0; 33 << 20]).unwrap();
+    assert_eq!(mock.count(OpCode::Commit), 2);
 }
 
 #[test]
@@ -109,9 +134,8 @@ fn a_listing_that_makes_no_progress_fails() {
 fn a_reconnect_keeps_the_client_id_and_the_seqids() {
     let mock = Mock::start(|_| None);
     let (mut client, file) = open(&mock);
-    client.reconnect(&mock.target(), TransportKind::Tcp).unwrap();
+    client.reconnect(&mock.target(), Transport::Tcp).unwrap();
     client.close(file).unwrap();
-    assert_eq!(mock.count(OpCode::SetClientId), 1);
     assert_eq!(mock.seqids(), [(OpCode::Open, 1), (OpCode::Close, 2)]);
 }
 
@@ -119,37 +143,43 @@ fn a_reconnect_keeps_the_client_id_and_the_seqids() {
 fn a_reconnect_to_another_server_fails_and_keeps_the_connection() {
     let mock = Mock::start(|_| None);
     let (mut client, file) = open(&mock);
-    for (other, fault) in [
-        (answering(OpCode::Renew, vec![Err(Status::StaleClientId)]), "StaleClientId"),
-        (answering(OpCode::GetFh, vec![Ok(encoded(&&b"other"[..]))]), "not the client's directory"),
-    ] {
-        let error = client.reconnect(&other.target(), TransportKind::Tcp).unwrap_err();
-        assert!(error.to_string().contains(fault), "{error}");
+    let other_directory = answering(OpCode::GetFh, vec![Ok(encoded(&&b"other"[..]))]);
+    for other in [Mock::start(|_| None), other_directory] {
+        let error = client.reconnect(&other.target(), Transport::Tcp).unwrap_err();
+        assert!(error.to_string().contains("not the client's directory"), "{error}");
     }
     client.close(file).unwrap();
     assert_eq!(mock.count(OpCode::Close), 1);
 }
 
 #[test]
-fn a_reconnect_mends_a_lost_call_unless_that_had_a_seqid() {
+fn another_client_s_file_is_refused() {
     let mock = Mock::start(|_| None);
-    let (mut client, file) = open(&mock);
-    let close = Op::Close(crate::proto::CloseArgs { seqid: 2, stateid: file.stateid });
-    for (lost, mends) in [(Op::GetFh, true), (close, false)] {
-        let lose = |connection: &mut Connection| {
-            Ok(connection.queue(&mut Batch::default(), &CallOptions::default(), &[lost], 0))
-        };
-        client.link.retry(lose).unwrap();
-        assert!(matches!(client.renew().unwrap_err().cause(), Cause::Broken));
-        assert_eq!(client.reconnect(&mock.target(), TransportKind::Tcp).is_ok(), mends);
-        assert_eq!(client.renew().is_ok(), mends);
+    let ((_, file), (mut other, _its_own)) = (open(&mock), open(&mock));
+    let error = other.close(file).unwrap_err();
+    assert!(error.to_string().contains("another client's"), "{error}");
+    assert_eq!(mock.count(OpCode::Close), 0);
+}
+
+#[test]
+fn faulty_options_are_refused_before_any_call() {
+    let mock = Mock::start(|_| None);
+    for options in [
+        Options { timeout: Duration::ZERO, ..Options::default() },
+        Options { connect_timeout: Duration::ZERO, ..Options::default() },
+        Options { transports: vec![], ..Options::default() },
+        Options { rdma_port: Some(0), ..Options::default() },
+    ] {
+        let error = Client::connect(&mock.target(), &options).unwrap_err();
+        assert!(matches!(error.cause(), Cause::Usage(_)), "{error}");
     }
+    assert!(mock.store().calls.is_empty());
 }
 
 #[cfg(not(feature = "rdma"))]
 #[test]
 fn a_build_without_rdma_names_the_feature() {
-    let options = Options { transport: TransportKind::Rdma, ..Options::default() };
+    let options = Options { transports: vec![Transport::Rdma], ..Options::default() };
     let error = Client::connect(&Mock::start(|_| None).target(), &options).unwrap_err();
     assert!(error.to_string().contains("--features rdma"), "{error}");
 }
