@@ -74,7 +74,7 @@ fn each_faulty_setting_is_named_with_the_remedy() {
     let cases: [(&[&str], &[&str]); 6] = [
         (&["missing"], &["missing", "Create it"]),
         (&["file"], &["file", "Name a directory"]),
-        (&["."], &["inside the export", "Choose one outside"]),
+        (&["."], &["inside an export", "Choose one outside"]),
         (&["--memory", "--cores", "8000"], &["core 8000", "Choose from"]),
         (&["--memory", "--lease", "0"], &["0 seconds", "1 to 3600"]),
         (&["--memory", "--state-dir", "file/below"], &["file/below", "Choose a state directory"]),

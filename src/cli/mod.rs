@@ -95,3 +95,9 @@ fn default_state_dir() -> Result<PathBuf> {
         .ok_or("this user has no home directory to keep state in. Give --state-dir")?
         .join("trunkline"))
 }
+
+fn parse_network(text: &str) -> Result<ipnet::IpNet, &'static str> {
+    text.parse()
+        .or_else(|_| text.parse::<std::net::IpAddr>().map(Into::into))
+        .map_err(|_| "give a network or an IP address, such as 192.0.2.0/24 or 2001:db8::7")
+}

@@ -39,13 +39,8 @@ pub struct Args {
 pub struct Trust {
     /// A network in which to follow the server's locations; repeatable [default: the /24 or /64 of
     /// the first address]
-    #[arg(long = "trust", value_name = "CIDR", value_parser = parse_network)]
+    #[arg(long = "trust", value_name = "CIDR", value_parser = super::parse_network)]
     pub networks: Vec<IpNet>,
-}
-
-fn parse_network(text: &str) -> Result<IpNet, &'static str> {
-    (text.parse().or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from)))
-        .map_err(|_| "give a network or an address, such as 192.0.2.0/24")
 }
 
 pub fn run(args: Args) -> Result {

@@ -35,7 +35,7 @@ pub struct Args {
     #[arg(long, value_name = "ADDR:PORT", value_parser = |text: &str| parse_address(text, RDMA_PORT))]
     rdma: Vec<SocketAddr>,
     /// A network or an address whose clients may mount; repeatable [default: loopback only]
-    #[arg(long, value_name = "CIDR", value_parser = parse_network)]
+    #[arg(long, value_name = "CIDR", value_parser = super::parse_network)]
     allow: Vec<IpNet>,
     /// How long a silent client's opens and locks hold against others
     #[arg(long, value_name = "SECONDS", default_value_t = 90)]
@@ -113,12 +113,6 @@ fn parse_address(text: &str, usual_port: u16) -> Result<SocketAddr, &'static str
     text.parse()
         .or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, usual_port)))
         .map_err(|_| "give an IP address and a port, such as 0.0.0.0:2049 or [::1]:2049")
-}
-
-fn parse_network(text: &str) -> Result<IpNet, &'static str> {
-    text.parse()
-        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
-        .map_err(|_| "give a network or an IP address, such as 192.0.2.0/24 or 2001:db8::7")
 }
 
 fn mount_command(

@@ -209,3 +209,38 @@ impl Channel {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    #[test]
+    fn a_message_can_neither_be_read_nor_altered_on_its_way() {
+        const SECRET: &[u8] = b"the name of a client";
+        let key = Key::new(b"the secret of these peers").unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (mut sender, mut receiver) = std::thread::scope(|scope| {
+            let sender = scope.spawn(|| Channel::connect(listener.local_addr().unwrap(), &key));
+            let receiver = Channel::accept(listener.accept().unwrap().0.into(), &key).unwrap();
+            (sender.join().unwrap().unwrap(), receiver)
+        });
+        let tap = |channel: &Channel| {
+            TcpStream::from(channel.frames.wire.get_ref().socket.try_clone().unwrap())
+        };
+        let limit = Duration::from_secs(60);
+        for flip in [0, 1] {
+            sender.send(SECRET, limit).unwrap();
+            let mut bytes = [0; 2 * (2 + TAG_BYTES) + 8 + SECRET.len()];
+            tap(&receiver).read_exact(&mut bytes).unwrap();
+            assert!(!bytes.windows(SECRET.len()).any(|window| window == SECRET));
+            bytes[bytes.len() - TAG_BYTES - 1] ^= flip;
+            tap(&sender).write_all(&bytes).unwrap();
+            let expected =
+                if flip == 0 { Ok(SECRET.to_vec()) } else { Err(ErrorKind::InvalidData) };
+            assert_eq!(receiver.receive(limit).map_err(|error| error.kind()), expected);
+        }
+    }
+}

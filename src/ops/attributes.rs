@@ -201,7 +201,7 @@ pub(super) async fn get(cx: &mut Compound<'_>, wanted: Bitmap) -> Result<(), Sta
         held.delegation().inspect(|delegation| delegation.set_base_change(attributes.change));
         cx.table().note_file_change(node.file_ref());
     }
-    if node.export.presence == Presence::Moved {
+    if node.export.presence == Presence::Moved && query.mask.intersects(LOCATIONS) {
         cx.located.push(node.export.identity.id);
     }
     query.encode(&mut cx.reply.head, &node, &attributes);

@@ -41,6 +41,14 @@ pub(super) fn renew(cx: &Compound<'_>, client: ClientId) -> Result<(), Status> {
             cx.located.iter().for_each(|export| table.acknowledge(client, export.0));
             Ok(())
         }
+        // Its state may have moved whole, and then it has nothing to reclaim.
+        Err(Status::StaleClientId)
+            if table.has_pending_notice(client)
+                && table.check_not_moved(client).is_ok()
+                && !cx.namespace().is_in_grace() =>
+        {
+            Ok(())
+        }
         _ if table.check_not_moved(client).is_ok() => renewed,
         // One that does not follow the move must still hear of a restart in time to reclaim.
         Err(Status::StaleClientId)

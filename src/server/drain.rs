@@ -9,14 +9,11 @@ use super::{Server, lock, report};
 use crate::namespace::{Namespace, Trunks};
 use crate::state::ClientView;
 
-/// How the name of a Linux client starts.
-const LINUX: &[u8] = b"Linux NFSv4.0 ";
-
 /// Whether `client` has come to `address`, and may be using no other that stays open.
 fn depends_on(client: &ClientView, address: IpAddr, trunks: &Trunks) -> bool {
     let routes = || client.routes.iter();
     // Linux does its I/O on one address, and that need not be the one that it has renewed on.
-    let has_another = !client.name.starts_with(LINUX)
+    let has_another = !client.is_linux()
         && routes().any(|route| route.renews && !trunks.is_drained(route.reached));
     !has_another && routes().any(|route| route.reached == address)
 }

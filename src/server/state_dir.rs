@@ -204,8 +204,14 @@ pub(super) fn sync_dir(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }
 
-/// The canonical form of a path whose end may not exist yet.
+/// The canonical form of a path whose end may not exist yet. It is the same once that does.
 pub(super) fn resolve(path: &Path) -> io::Result<PathBuf> {
+    /// The kernel's limit.
+    const MAX_LINKS: u32 = 40;
+    resolve_within(path, &mut { MAX_LINKS })
+}
+
+fn resolve_within(path: &Path, links_left: &mut u32) -> io::Result<PathBuf> {
     let mut resolved = PathBuf::new();
     for component in std::path::absolute(path)?.components() {
         if component == Component::ParentDir {
@@ -215,7 +221,12 @@ pub(super) fn resolve(path: &Path) -> io::Result<PathBuf> {
         resolved.push(component);
         match resolved.canonicalize() {
             Ok(canonical) => resolved = canonical,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                if let Ok(target) = resolved.read_link() {
+                    *links_left = links_left.checked_sub(1).ok_or(rustix::io::Errno::LOOP)?;
+                    resolved = resolve_within(&resolved.with_file_name(target), links_left)?;
+                }
+            }
             Err(error) => return Err(error),
         }
     }

@@ -31,6 +31,12 @@ pub(crate) struct ClientView {
     pub delegations: usize,
 }
 
+impl ClientView {
+    pub fn is_linux(&self) -> bool {
+        self.name.starts_with(b"Linux NFSv4.")
+    }
+}
+
 pub(crate) enum Held {
     Open(Share),
     Lock(Range, LockMode),

@@ -63,6 +63,8 @@ pub(super) struct Client {
     predecessor: AtomicU64,
     /// Once it has ended: until when its delegations are kept for the next incarnation.
     pub bequeathed_until: AtomicU64,
+    /// Since a move: the earliest that its lease counts from. It may be in the future, or 0.
+    pub expected_from: AtomicU64,
     pub account: Account,
 }
 
@@ -93,6 +95,14 @@ impl Client {
 
     pub fn has_bequest(&self, now: Millis) -> bool {
         self.bequeathed_until.load(Acquire) >= now.0.max(1)
+    }
+
+    /// Ends its lease if it has been silent for over `millis`. Returns whether that has ended.
+    pub fn end_if_silent(&self, now: Millis, millis: u64) -> bool {
+        match Millis(self.expected_from.load(Acquire)) {
+            from if from.0 != 0 && now.since(from) <= millis => self.lease.ended_at().is_some(),
+            _ => self.lease.end_unless_fresh(now, millis),
+        }
     }
 
     fn knows(&self, principal: Principal) -> bool {
@@ -210,6 +220,7 @@ impl Table {
                 connection: AtomicU64::new(actor.connection),
                 predecessor: AtomicU64::new(0),
                 bequeathed_until: AtomicU64::new(0),
+                expected_from: AtomicU64::new(0),
                 account: Account::new(),
             });
             // After 2^32 ids the numbers come round, and those still in use are passed over.
@@ -434,6 +445,6 @@ impl Table {
     /// Whether a client's state gives way to a conflicting request (RFC 7530 §9.6.3.1). If so, its
     /// lease has ended.
     pub(super) fn gives_way(&self, client: &Client, now: Millis) -> bool {
-        client.lease.end_unless_fresh(now, self.settings.lease_millis)
+        client.end_if_silent(now, self.settings.lease_millis)
     }
 }

@@ -108,7 +108,9 @@ impl<'t> Departure<'t> {
         let due = std::mem::take(&mut self.due);
         let mut done = HashSet::default();
         for owner in due.into_iter().chain(changed).filter(|owner| done.insert(owner.id)) {
-            let claim = if last { Some(claim_waiting(&owner)?) } else { owner.try_claim() };
+            // One with nothing here may be held up by another export, and is not waited for.
+            let is_needed = last && self.owners.contains(&owner.id);
+            let claim = if is_needed { Some(claim_waiting(&owner)?) } else { owner.try_claim() };
             if claim.is_none() {
                 journal.owners.insert_new(owner.id, owner.clone());
             }

@@ -17,6 +17,8 @@ pub(crate) struct Notice {
     pub client: ClientId,
     pub export: u64,
     pub until: Millis,
+    /// Nobody knows yet whether the export has left, so there is nothing to tell.
+    pub is_pending: bool,
     /// A RENEW has been told.
     is_given: bool,
 }
@@ -44,10 +46,29 @@ impl Table {
 
     pub fn post_notices(&self, export: u64, clients: &[ClientId], now: Millis) {
         let until = Millis(now.0 + NOTICE_LEASES * self.settings.lease_millis);
+        self.post(export, clients, until, false);
+    }
+
+    /// For clientids from before a restart, whose state may be whole on another server.
+    pub fn post_pending_notices(&self, export: u64, clients: &[ClientId]) {
+        self.post(export, clients, Millis(u64::MAX), true);
+    }
+
+    pub fn has_pending_notice(&self, client: ClientId) -> bool {
+        self.has_notice(client, true)
+    }
+
+    #[inline]
+    fn has_notice(&self, client: ClientId, is_pending: bool) -> bool {
+        let has_one = |Notices(all): &Notices| all.iter().any(|it| it.is_pending == is_pending);
+        self.has_notices() && self.notices.read(&client.0.to_be_bytes(), has_one) == Some(true)
+    }
+
+    fn post(&self, export: u64, clients: &[ClientId], until: Millis, is_pending: bool) {
         for &client in clients {
             self.change_notices(client, |notices| {
                 notices.retain(|notice| notice.export != export);
-                notices.push(Notice { client, export, until, is_given: false });
+                notices.push(Notice { client, export, until, is_pending, is_given: false });
             });
         }
     }
@@ -80,9 +101,7 @@ impl Table {
     /// For each operation that renews a lease, after it has done so.
     #[inline]
     pub fn check_not_moved(&self, client: ClientId) -> Result<(), Status> {
-        let is_due =
-            self.has_notices() && self.notices.read(&client.0.to_be_bytes(), |_| ()).is_some();
-        if is_due { Err(Status::LeaseMoved) } else { Ok(()) }
+        if self.has_notice(client, false) { Err(Status::LeaseMoved) } else { Ok(()) }
     }
 
     /// For a RENEW that gets NFS4ERR_LEASE_MOVED. Returns whether one has before.

@@ -195,9 +195,11 @@ impl Table {
             let since = if acknowledged || works { recalled } else { recalled.max(heard) };
             // The locks under a reclaimed delegation cannot be sent until the grace period is over.
             let since = since.max(held.volume.grace_ended().unwrap_or(now));
+            // Nothing can be returned to a frozen export, or to one that the client has yet to find.
+            let expected = Millis(client.expected_from.load(Acquire));
+            let since = since.max(held.volume.last_seen_frozen(now)).max(expected);
             if now.since(since) <= self.settings.lease_millis
                 || client.lease.ended_at().is_some()
-                || held.volume.is_frozen()
                 || !held.volume.record_revocation(client)
             {
                 return false;

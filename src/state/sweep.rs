@@ -39,7 +39,7 @@ impl Table {
                 (true, false) if client.has_state() => COURTESY_MILLIS.max(lease),
                 (true, false) => IDLE_CLIENT_LEASES * lease,
             };
-            client.lease.end_unless_fresh(now, patience);
+            client.end_if_silent(now, patience);
             match client.lease.ended_at() {
                 // Its state stands for as long as it could reclaim it.
                 Some(_) if client.memberships.load(Acquire) > 0 || client.has_bequest(now) => {}

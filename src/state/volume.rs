@@ -33,6 +33,7 @@ pub(crate) struct Volume {
     pub(super) write_delegations: AtomicUsize,
     stripes: Box<[Stripe]>,
     frozen: AtomicBool,
+    seen_frozen: AtomicU64,
 }
 
 impl Default for Volume {
@@ -42,6 +43,7 @@ impl Default for Volume {
             recovery: None,
             write_delegations: AtomicUsize::new(0),
             frozen: AtomicBool::new(false),
+            seen_frozen: AtomicU64::new(0),
             stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
         }
     }
@@ -71,6 +73,14 @@ impl Volume {
 
     pub(super) fn is_frozen(&self) -> bool {
         self.frozen.load(SeqCst)
+    }
+
+    /// The last call of this that found it frozen.
+    pub(super) fn last_seen_frozen(&self, now: Millis) -> Millis {
+        if self.is_frozen() {
+            self.seen_frozen.store(now.0, SeqCst);
+        }
+        Millis(self.seen_frozen.load(SeqCst))
     }
 
     pub fn delegations(&self) -> Vec<Arc<Holding>> {

@@ -48,25 +48,36 @@ pub struct Daemon {
     /// Too long for a socket's address.
     pub state_dir: PathBuf,
     process: Option<Child>,
-    address: String,
+    endpoint: String,
+    pub address: String,
 }
 
 impl Daemon {
     pub fn start(config: &str) -> Self {
+        Self::start_at("127.0.0.1:0", config)
+    }
+
+    pub fn start_at(endpoint: &str, config: &str) -> Self {
         let home = TempDir::new().unwrap();
         DIRECTORIES.iter().for_each(|name| fs::create_dir(home.path().join(name)).unwrap());
         let state_dir = home.path().join("long".repeat(40)).join("state");
-        let mut daemon = Self { home, state_dir, process: None, address: String::new() };
+        let mut daemon = Self {
+            home,
+            state_dir,
+            process: None,
+            endpoint: endpoint.into(),
+            address: String::new(),
+        };
         daemon.configure(config);
         daemon.restart();
         daemon
     }
 
-    /// Writes `config` from the second line on, and an endpoint on 127.0.0.1 after it.
+    /// Writes `config` from the second line on, and its endpoint after it.
     pub fn configure(&self, config: &str) {
-        let state_dir = self.state_dir.display();
+        let (state_dir, endpoint) = (self.state_dir.display(), &self.endpoint);
         let text =
-            format!("state_dir = '{state_dir}'\n{config}[[endpoint]]\naddress = '127.0.0.1:0'\n");
+            format!("state_dir = '{state_dir}'\n{config}[[endpoint]]\naddress = '{endpoint}'\n");
         fs::write(self.home.path().join("config.toml"), text).unwrap();
     }
 
@@ -83,8 +94,12 @@ impl Daemon {
         self.address = last["address"].as_str().unwrap().into();
     }
 
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(self.process.as_ref().unwrap())
+    }
+
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(self.process.as_ref().unwrap()), signal).unwrap();
+        kill_process(self.pid(), signal).unwrap();
     }
 
     pub fn kill(&mut self) {

@@ -35,9 +35,7 @@ impl Identity {
             capabilities,
             switches: capabilities.effective.contains(NEEDED),
         };
-        // A user namespace may map only a few ids.
-        let works = |id| identity.act_as(&Caller::new(id, id, &[])).is_ok();
-        identity.switches = identity.switches && [NOBODY, 1].into_iter().any(works);
+        identity.switches = identity.switches && identity.can_switch()?;
         if identity.uid == 0 && !identity.switches {
             return Err(io::Error::new(
                 io::ErrorKind::PermissionDenied,
@@ -47,6 +45,17 @@ impl Identity {
             ));
         }
         Ok(identity)
+    }
+
+    /// Tries it on a thread of its own. A thread that has switched and come back has other
+    /// credentials by their address, and RDMA's device files refuse it (`ib_safe_file_access`).
+    fn can_switch(&self) -> io::Result<bool> {
+        // A user namespace may map only a few ids.
+        let works = |id| self.act_as(&Caller::new(id, id, &[])).is_ok();
+        std::thread::scope(|scope| {
+            let attempt = || [NOBODY, 1].into_iter().any(works);
+            Ok(std::thread::Builder::new().spawn_scoped(scope, attempt)?.join().unwrap_or(false))
+        })
     }
 
     /// Whether calls are made as the caller, rather than as the process's user.

@@ -325,3 +325,31 @@ fn an_export_that_is_incomplete_missing_doubled_or_nested_is_named_with_the_reme
     let alone = "[[referral]] #\nname = '/b'\nlocations = 'nas:/b'";
     home.assert_fault(alone, "referral.clients", &["Add a line"]);
 }
+
+#[test]
+fn migration_needs_a_sound_key_and_hook_and_a_standby_needs_no_directory_yet() {
+    let home = Home::new();
+    fs::write(home.path("key"), "sixteen bytes or more\n").unwrap();
+    fs::write(home.path("short"), "secret").unwrap();
+    let standby = format!("{}standby = true\n", EXPORT.replace("\"a\"", "\"later\""));
+    let section = |lines: &str| format!("{standby}[migration]\n{lines}\n");
+    let sound =
+        "listen = '192.0.2.1'\nkey_file = 'key'\nhook = '/bin/true'\nhook_timeout_seconds = 7";
+    let builder = home.load(section(sound)).unwrap().builder;
+    let settings = &builder.migration;
+    assert_eq!(settings.listen, "192.0.2.1:2050".parse().ok());
+    assert!(settings.key.is_some() && settings.hook.is_some() && builder.exports[0].standby);
+    assert_eq!(settings.hook_timeout.as_secs(), 7);
+    for (line, key, remedy) in [
+        ("listen = 'nas2' #", "listen", "Give one such as"),
+        ("key_file = 'missing' #", "key_file", "Make one with"),
+        ("key_file = 'short' #", "key_file", "Make one with"),
+        ("hook = 'key' #", "hook", "no executable file"),
+        ("hook = '/bin/true --now' #", "hook", "without arguments"),
+        ("hook_timeout_seconds = 0 #", "hook_timeout_seconds", "86400"),
+    ] {
+        home.assert_fault(&section(line), &format!("migration.{key}"), &[remedy]);
+    }
+    let keyless = home.load(section("listen = '192.0.2.1'")).err().unwrap().to_string();
+    assert!(keyless.contains("key_file"), "{keyless}");
+}

@@ -8,6 +8,7 @@ use super::talk::{FIRST_WORD, Message, Note, Talk};
 use crate::migration::channel::Channel;
 use crate::server::acceptor::{Acceptor, Call};
 use crate::server::estate::Estate;
+use crate::server::service::now;
 use crate::server::{Error, lock};
 
 pub(in crate::server) struct PeerListener {
@@ -78,11 +79,15 @@ impl Estate {
             };
         };
         if placement.identity().id.0 == export && placement.epoch >= epoch {
+            slot.store.volume.expect_clients(now());
             return Note::Taken;
         }
         match self.turn_away(&slot) {
-            Ok(_) => {
-                Note::Refused { reason: "the move was cut off before it had the export".into() }
+            Ok(more) => {
+                let more = more.map(|more| format!("; then {more}")).unwrap_or_default();
+                Note::Refused {
+                    reason: format!("the move was cut off before it had the export{more}"),
+                }
             }
             Err(reason) => Note::Unsure { reason },
         }

@@ -5,17 +5,20 @@
 //! when it sends the last snapshot, or from a restart with that record, it serves nothing of the
 //! export until the destination has said which way it went. So two servers never serve it.
 
+mod audience;
 mod destination;
 mod listener;
 mod placement;
+mod reception;
 mod settle;
 mod source;
 mod talk;
+mod trip;
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Mutex, MutexGuard, TryLockError};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub(super) use self::listener::PeerListener;
 pub(super) use self::placement::{Placement, Transit};
@@ -24,7 +27,9 @@ use super::estate::{Estate, Slot, Standing};
 use super::export::Origin;
 use super::service::now;
 use super::{Server, lock, random, report};
-use crate::backend::{Alarm, Caller, Context, Interest, ObjectId, Timestamp};
+use crate::backend::{
+    Alarm, Backend, Caller, Changes, Context, Interest, ObjectId, SetTime, Timestamp,
+};
 use crate::migration::{Event, Phase, Role};
 use crate::namespace::{Location, Name, Store};
 use crate::state::{Access, ReplyLog, Table};
@@ -105,8 +110,11 @@ impl Slot {
     }
 
     pub fn note(&self, table: &Table) -> Option<String> {
-        let unaware =
-            table.notices().iter().filter(|it| it.export == self.store.identity.id.0).count();
+        let unaware = table
+            .notices()
+            .iter()
+            .filter(|it| it.export == self.store.identity.id.0 && !it.is_pending)
+            .count();
         let pending = || {
             format!(
                 "clients that have not asked where it is yet: {unaware}. Keep this server up for them"
@@ -191,6 +199,20 @@ impl Estate {
             }
         }
     }
+}
+
+/// Gives an export's top a ctime that no copy of the storage and no earlier snapshot has. Storage that
+/// refuses has no copies that differ.
+fn touch_top(backend: &dyn Backend) {
+    if let Ok(top) = backend.attributes(&OWN_CALL, &backend.root()) {
+        let same = Changes { accessed: Some(SetTime::To(top.accessed)), ..Changes::default() };
+        backend.set_attributes(&OWN_CALL, &backend.root(), &same).ok();
+    }
+}
+
+fn wall_clock() -> Timestamp {
+    let since = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    Timestamp { seconds: since.as_secs() as i64, nanos: since.subsec_nanos() }
 }
 
 fn drop_watches(store: &Store) {

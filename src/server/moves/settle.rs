@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use super::talk::{Note, describe};
-use super::{Outcome, Placement, Transit, drop_watches};
+use super::{Outcome, Placement, Transit, drop_watches, touch_top};
 use crate::backend::Timestamp;
 use crate::migration::{Phase, Role};
 use crate::proto::ClientId;
@@ -69,11 +69,15 @@ impl Estate {
         );
     }
 
-    /// For an export that has left.
+    /// For an export that has left, or after a restart for one that may have.
     pub fn post_notices(&self, slot: &Slot) {
-        if let Some(placement) = slot.placement.as_ref().filter(|placement| !placement.is_here) {
-            let clients: Vec<_> = placement.unaware.iter().copied().map(ClientId).collect();
-            self.shared.table.post_notices(placement.identity().id.0, &clients, now());
+        let Some(placement) = &slot.placement else { return };
+        let clients: Vec<_> = placement.unaware.iter().copied().map(ClientId).collect();
+        let (table, export) = (&self.shared.table, placement.identity().id.0);
+        if placement.is_here {
+            table.post_pending_notices(export, &clients);
+        } else {
+            table.post_notices(export, &clients, now());
         }
     }
 
@@ -157,6 +161,8 @@ impl Estate {
         (placement.transit, placement.locations, placement.unaware) = Default::default();
         let mut found = std::mem::take(&mut lock(&self.running).found);
         let mut store = slot.store.clone();
+        // No snapshot that is left over matches from now on.
+        touch_top(reopened.as_ref().map_or(&*store.backend, |opened| &*opened.backend));
         self.edit(slot.key, |own| {
             own.store.volume.set_frozen(false);
             (own.standing, own.placement, own.trouble) =
@@ -167,6 +173,7 @@ impl Estate {
             store = own.store.clone();
         });
         lock(&self.running).found = found;
+        self.shared.table.withdraw_notices(|notice| notice.export == store.identity.id.0);
         if slot.has_storage {
             // The log has its failure, and the storage was never given up.
             abort().ok();

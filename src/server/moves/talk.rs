@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::audience::Admission;
 use crate::migration::channel::Channel;
 use crate::migration::snapshot::MAGIC;
 
@@ -20,7 +21,7 @@ pub(super) enum Note {
     /// The next message may take this much longer.
     Wait { seconds: u64 },
     /// To the first snapshot, which has only the terms.
-    Accepted { site: u64, locations: Vec<String> },
+    Accepted { site: u64, locations: Vec<String>, admission: Admission },
     /// To a snapshot that is not the last.
     Staged,
     /// To the last snapshot, or to [`Self::Ask`]: the move is on the destination's disk.

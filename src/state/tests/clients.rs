@@ -104,3 +104,22 @@ fn a_flood_of_offers_is_bounded_and_clears_in_seconds() {
     assert!(fx.offer(at(3000), "b", 1).is_ok());
     assert_eq!(fx.table.renew(at(3000), client), Ok(()));
 }
+
+#[test]
+fn a_further_boot_replaces_the_unconfirmed_one_and_spares_the_confirmed() {
+    let fx = Fixture::new();
+    let open = fx.open(0, owner(fx.client(0, "a", 1), "o"), "f", both()).unwrap();
+    let [second, third] = [2, 3].map(|boot| fx.offer(at(0), "a", boot).unwrap());
+    assert_eq!(fx.table.confirm_client(at(0), second), Err(Status::StaleClientId));
+    assert_eq!(fx.write(0, "f", open), Ok(Grant::Opener));
+    fx.table.confirm_client(at(0), third).unwrap();
+    assert_eq!(fx.write(0, "f", open), Err(Status::Expired));
+}
+
+#[test]
+fn another_principal_takes_a_name_that_holds_nothing() {
+    let fx = Fixture::new();
+    let first = fx.client(0, "a", 1);
+    fx.table.confirm_client(stranger(0), fx.offer(stranger(0), "a", 1).unwrap()).unwrap();
+    assert_eq!(fx.table.renew(at(0), first), Err(Status::Expired));
+}

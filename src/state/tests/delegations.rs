@@ -249,3 +249,17 @@ fn a_bequest_outlasts_a_second_reboot_and_a_plain_open_and_does_not_hold_up_its_
     assert!(settle(21 + LEASE));
     fx.assert_drains();
 }
+
+#[test]
+fn a_recall_gets_a_whole_lease_after_a_freeze() {
+    let fx = Fixture::new();
+    let (client, _, stateid) = fx.writer("a");
+    assert_eq!(fx.remove(0), (1, Err(Status::Delay)));
+    fx.volume.set_frozen(true);
+    fx.sweep_with(2 * LEASE, client);
+    fx.volume.set_frozen(false);
+    fx.sweep_with(3 * LEASE, client);
+    assert!(fx.write(3 * LEASE, "f", stateid).is_ok());
+    fx.sweep_with(3 * LEASE + 1, client);
+    assert_eq!(fx.write(3 * LEASE + 1, "f", stateid), Err(Status::BadStateId));
+}

@@ -8,6 +8,8 @@ mod delegations;
 mod lifetimes;
 #[cfg(not(crossbeam_loom))]
 mod model;
+#[cfg(not(crossbeam_loom))]
+mod moves;
 #[cfg(crossbeam_loom)]
 mod races;
 #[cfg(not(crossbeam_loom))]

@@ -19,6 +19,7 @@ name = \"/vol\"
 path = \"export\"
 clients = [\"192.0.2.0/24\", \"198.51.100.0/24\"]
 root_squash = false
+privileged_ports = false
 standby = $3
 [migration]
 listen = \"$2:2050\"

@@ -32,6 +32,7 @@ fn leases_with_one_name_and_verifier_merge_under_the_destinations_id() {
     let reply = worker.peer.on(&worker.top, Op::Open(lost));
     let resident = b.peer().register(b"worker", 1);
     a.move_to(&b);
+    assert_eq!(b.peer().call(&[Op::Renew(worker.id())]).status, Status::StaleClientId);
     worker.follow(&b);
     assert_eq!((worker.id(), leases_called(&b, "worker")), (resident, 1));
     worker.assert_intact(&b);
@@ -193,4 +194,47 @@ fn however_exports_are_shuffled_a_client_has_one_clientid_for_each_server() {
     }
     workers[0].1.assert_intact(&a);
     a.peer().on(&opened.file, owner.close(opened.stateid)).ok();
+}
+
+#[test]
+fn names_are_bytes_and_owners_of_two_kinds_may_share_one() {
+    let (a, b) = Site::pair();
+    let (mut peer, name) = (a.peer(), b"\xff\xfe");
+    let (top, mut opener) = (peer.find("vol"), Owner::new(peer.register(name, 1), "same"));
+    let Opened { file, stateid: open } = peer.create(&mut opener, &top, "file", 0o666);
+    let mut locker = Owner { seqid: 40, ..opener };
+    let lock = peer.on(&file, locker.first_lock(&mut opener, open, SPAN)).last();
+    a.move_to(&b);
+    let mut peer = b.peer();
+    assert_eq!(peer.register(name, 1), opener.name.client);
+    peer.call(&[put(&file), locker.unlock(lock, SPAN), opener.close(open)]).ok();
+}
+
+#[test]
+fn an_open_that_has_moved_gives_no_more_than_the_destinations_rules() {
+    let (a, b) = Site::pair();
+    let mut builder = b.builder();
+    builder.exports[0] = builder.exports[0].clone().read_only(true);
+    b.server().reload(builder).unwrap();
+    let mut worker = Worker::new(&a, "worker");
+    a.move_to(&b);
+    worker.follow(&b);
+    assert_eq!(worker.write(), Status::RoFs);
+}
+
+#[test]
+fn the_lease_of_a_client_that_never_follows_runs_out_at_the_destination() {
+    let brief = |site: &mut Site| site.lease_seconds = 3;
+    let (a, b) = Site::pair_with(brief, brief);
+    let mut worker = Worker::new(&a, "worker");
+    a.move_to(&b);
+    let (mut rival, began) = (b.peer(), std::time::Instant::now());
+    let tester = rival.owner();
+    eventually(&[Status::Denied, Status::Delay], || {
+        rival.on(&worker.file, tester.test(SPAN)).outcome()
+    });
+    assert!(began.elapsed().as_secs() < 29, "it has stood still as if the source were in doubt");
+    let renew = Op::Renew(worker.id());
+    eventually(&[Status::LeaseMoved], || worker.peer.call(&[renew]).outcome());
+    assert_eq!(worker.write(), Status::Moved);
 }

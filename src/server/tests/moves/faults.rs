@@ -99,8 +99,9 @@ fn a_hook_that_fails_in_any_phase_has_both_sides_abort_and_the_next_move_succeed
             aborts.sort();
         }
         assert_eq!(aborts, ["abort destination", "abort source"]);
+        assert!(b.vol().note.unwrap().contains("has let go of the storage"));
         *is_armed.lock().unwrap() = false;
-        assert_eq!(a.move_to(&b).locks, 2);
+        assert_eq!((a.move_to(&b).locks, b.vol().note), (2, None));
     }
 }
 
@@ -194,4 +195,67 @@ fn a_program_gets_plain_arguments_and_is_killed_with_its_children_when_it_hangs(
     eventually(&[Status::Delay], || {
         fs::read(&child).unwrap_or_default().is_empty().then_some(()).ok_or(Status::Delay)
     });
+}
+
+#[test]
+fn a_destination_that_would_turn_a_client_away_does_not_get_the_export() {
+    let (a, b) = Site::pair();
+    let admit = |network: &str, privileged_ports| {
+        let rule = crate::Rule { privileged_ports, ..crate::Rule::default() };
+        let mut builder = b.builder();
+        builder.exports[0] = builder.exports[0].clone().allow_with(network.parse().unwrap(), rule);
+        b.server().reload(builder).unwrap();
+    };
+    admit("192.0.2.0/24", false);
+    assert_stays(&a, &b, || a.try_move("/vol", &b), "the destination does not admit 127.");
+    admit("127.0.0.0/8", true);
+    a.peer().register(b"Linux NFSv4.0 idle", 1);
+    assert_stays(&a, &b, || a.try_move("/vol", &b), "Set privileged_ports = false");
+    admit("127.0.0.0/8", false);
+    assert_eq!(a.move_to(&b).locks, 4);
+}
+
+#[test]
+fn a_link_to_storage_that_comes_and_goes_names_one_export_throughout() {
+    let (storage, state) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    let (link, vol) = (storage.path().join("link"), storage.path().join("lun/vol"));
+    std::os::unix::fs::symlink("lun/vol", &link).unwrap();
+    let path = || Export::movable_directory(&link).unwrap().path().map(PathBuf::from);
+    let dangling = path();
+    fs::create_dir_all(vol).unwrap();
+    assert_eq!(path(), dangling);
+    let circle = state.path().join("circle");
+    std::os::unix::fs::symlink("missing/../circle", &circle).unwrap();
+    assert!(Export::movable_directory(circle).is_err());
+}
+
+#[test]
+fn a_move_waits_for_a_request_that_is_running_and_takes_its_state_along() {
+    let (gate, states) = (Gate::default(), [(); 2].map(|()| TempDir::new().unwrap()));
+    let held = gate.clone();
+    let export = Spy::export(move |cx, event| held.pass(cx, event)).at("/vol");
+    let settings = Settings::new(Key::new(b"the secret of these peers").unwrap());
+    let [a, b] = [0, 1].map(|side| {
+        let builder = on_loopback(export.clone().standby(side == 1)).state_dir(states[side].path());
+        builder.migration(settings.clone().listen((Ipv4Addr::LOCALHOST, 0).into())).start().unwrap()
+    });
+    let mut peer = Peer::connect(a.addresses()[0], ALICE);
+    let (top, mut owner) = (peer.find("vol"), peer.owner());
+    peer.create(&mut owner, &top, "first", 0o666);
+    gate.shut();
+    let open = Op::Open(owner.create(b"second", CreateHow::Guarded(NO_ATTRIBUTES)));
+    peer.send(&CallOptions::default(), &[put(&top), open]);
+    gate.wait_until_holding(1);
+    std::thread::scope(|scope| {
+        let moving = scope.spawn(|| a.migrate("/vol", b.status().migration.unwrap(), true, |_| {}));
+        eventually(&[Status::Delay], || {
+            (a.status().exports[0].state != "serving").then_some(()).ok_or(Status::Delay)
+        });
+        std::thread::sleep(Duration::from_millis(200));
+        let has_waited = !moving.is_finished();
+        gate.open();
+        assert!(has_waited);
+        assert_eq!(moving.join().unwrap().unwrap().opens, 2);
+    });
+    peer.receive().1.ok();
 }

@@ -5,6 +5,7 @@ mod faults;
 mod notices;
 mod snapshots;
 mod state;
+mod stored;
 
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};

@@ -41,6 +41,8 @@ fn whatever_renews_a_lease_gets_lease_moved_until_the_client_has_asked_the_way()
     let guarded = [put(&worker.top), Op::GetFh, locations, Op::Renew(client)];
     assert_eq!(status_of(&mut a.peer(), &guarded), Status::Moved);
     a.peer().on(&worker.top, locations).ok();
+    let blind = [put(&worker.top), get_attr(&[Attr::RdattrError]), Op::Renew(client)];
+    assert_eq!(status_of(&mut a.peer(), &blind), Status::LeaseMoved);
     assert_eq!(renew(&mut worker), Status::LeaseMoved);
     worker.ask_the_way();
     assert_eq!((renew(&mut worker), a.vol().note), (Status::Ok, None));
@@ -99,4 +101,17 @@ fn a_client_that_never_asks_still_hears_of_a_restart_within_the_grace_period() {
     a.start();
     worker.peer = a.peer();
     assert_eq!([(); 2].map(|()| renew(&mut worker)), [Status::LeaseMoved, Status::StaleClientId]);
+}
+
+#[test]
+fn a_renewal_that_gets_lease_moved_renews() {
+    let (a, b) = Site::pair();
+    let mut worker = Worker::new(&a, "worker");
+    a.move_to(&b);
+    let silence =
+        || a.server().shared.table.client_views(crate::server::service::now())[0].silent_millis;
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    let (before, began) = (silence(), std::time::Instant::now());
+    assert_eq!(renew(&mut worker), Status::LeaseMoved);
+    assert!(u128::from(silence()) < began.elapsed().as_millis() + u128::from(before / 2));
 }

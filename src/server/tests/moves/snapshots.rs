@@ -20,6 +20,7 @@ fn the_source_waits_frozen_even_over_a_restart_until_it_is_told_of_the_import() 
     a.await_state("in-doubt");
     assert!(a.vol().note.unwrap().contains("--resolve moved"));
     assert_eq!(worker.write(), Status::Delay);
+    worker.peer.call(&[Op::Renew(worker.opener.name.client)]).ok();
     assert_eq!(b.server().import_snapshot("/vol", &snapshot[..]).unwrap().locks, 1);
     a.server().resolve_move("/vol", true).unwrap();
     assert_eq!(worker.ask_the_way(), ["nas2.example.com vol"]);
@@ -65,4 +66,26 @@ fn a_snapshot_that_cannot_be_written_leaves_the_source_serving() {
     let full = a.server().export_snapshot("/vol", &[location], true, &mut [0u8; 9][..]);
     assert!(full.unwrap_err().to_string().contains("cannot be written"));
     worker.assert_intact(&a);
+}
+
+#[test]
+fn a_snapshot_is_good_for_one_import_and_for_none_once_the_source_serves_again() {
+    for is_imported in [false, true] {
+        let (mut a, b) = Site::pair();
+        let mut c = Site::stopped(a.storage.clone(), true);
+        c.start();
+        let worker = Worker::new(&a, "worker");
+        let snapshot = snapshot_of(&a);
+        // For the clock of the file system to move on.
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        if is_imported {
+            b.server().import_snapshot("/vol", &snapshot[..]).unwrap();
+        } else {
+            a.start();
+            a.server().resolve_move("/vol", false).unwrap();
+            assert_eq!(a.peer().call(&[Op::Renew(worker.id())]).status, Status::StaleClientId);
+        }
+        let refusal = c.server().import_snapshot("/vol", &snapshot[..]).unwrap_err().to_string();
+        assert!(refusal.contains("has been served since"), "{refusal}");
+    }
 }

@@ -135,6 +135,8 @@ fn a_frozen_export_gives_delay_and_takes_no_seqid_while_the_others_serve() {
         is_frozen.recv().unwrap();
         assert_eq!(a.vol().state, "frozen");
         other.assert_intact(a);
+        let release = Op::ReleaseLockOwner(other.locker.name);
+        assert_eq!(status_of(&mut other.peer, &[release]), Status::LocksHeld);
         let unlock = { worker.locker }.unlock(worker.lock, SPAN);
         for ops in [
             &[put(&worker.file), unlock][..],

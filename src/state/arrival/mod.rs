@@ -4,32 +4,31 @@
 //! served, and if it never is, [`Table::clear_volume`] takes all of it out again. Only an owner that
 //! is here already is left alone until the commit.
 
+mod files;
+
 use std::net::Ipv6Addr;
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
-use xxhash_rust::xxh3::xxh3_64;
+use foldhash::HashMap;
 
-use super::budget::LOCK_BYTES;
 use super::clients::Client;
-use super::delegations::Delegation;
-use super::file::FileState;
-use super::holding::{Kind, OpenModes, Other, take_apart};
+use super::holding::{Kind, OpenModes, Other};
 use super::image::*;
-use super::owner::{Owner, claim_waiting};
+use super::owner::{Owner, OwnerId, claim_waiting};
 use super::sequence::{Answered, Sequence};
-use super::share::ShareSet;
 use super::sync::Slotted;
-use super::sync::atomic::Ordering::{Relaxed, Release};
+use super::sync::atomic::Ordering::Release;
 use super::{
-    Access, Actor, ClientRecord, Holding, Issuer, LockMode, Millis, OwnerClaim, OwnerKind,
-    Principal, Range, Request, SetClientIdError, StoredReply, Table, Volume,
+    Actor, ClientRecord, Holding, Issuer, Millis, OwnerClaim, OwnerKind, Principal, Request,
+    SetClientIdError, StoredReply, Table, Volume,
 };
-use crate::proto::{ClientId, NetAddress, SetClientIdArgs, StateId, Status};
-use crate::xdr::{Bounded, Decoder, Malformed};
+use crate::proto::{ClientId, NetAddress, SetClientIdArgs, Status};
+use crate::xdr::{Bounded, Malformed};
 
 /// Past this many, the stateids of a further server count as stale once they are gone.
 const MAX_ISSUERS: usize = 4096;
+/// How long leases stand still for a source that may not be sending its clients on yet.
+const DOUBT_LEASES: u64 = 10;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum ArrivalError {
@@ -69,6 +68,8 @@ pub(crate) struct Arrival<'t> {
     /// Those of the latest image, each with whether it has lost a delegation.
     current: Vec<(Arc<Client>, bool)>,
     owners: HashMap<u64, Option<Adopted>>,
+    /// The other way round.
+    numbers: HashMap<OwnerId, u64>,
     /// What residents get at the commit.
     mergers: HashMap<u64, Vec<Answered>>,
     /// A hash of the image of each open.
@@ -86,11 +87,6 @@ fn answers_of<'a>(image: &OwnerImage<'a>) -> impl Iterator<Item = Answered> + us
     })
 }
 
-fn modes_of(grant: &GrantImage) -> Result<OpenModes> {
-    let shares = u16::try_from(grant.shares).ok().filter(|&shares| shares != 0);
-    Ok(OpenModes::with_users([grant.reader, grant.writer], ShareSet(shares.ok_or(Malformed)?)))
-}
-
 impl StateImage<'_> {
     /// For a move without state: those who may reclaim.
     pub fn records(&self, lease_millis: u64) -> Vec<ClientRecord> {
@@ -101,6 +97,15 @@ impl StateImage<'_> {
             lost_delegation: client.lost_delegation,
         };
         self.clients.iter().map(record).collect()
+    }
+}
+
+impl Volume {
+    /// Its source is sending the clients on, so their leases run from `now`.
+    pub fn expect_clients(&self, now: Millis) {
+        for client in self.members() {
+            client.expected_from.fetch_min(now.0, Release);
+        }
     }
 }
 
@@ -118,13 +123,25 @@ impl Table {
 impl<'t> Arrival<'t> {
     pub fn new(table: &'t Table, volume: Arc<Volume>, keeps_ids: bool) -> Self {
         table.has_adopted.store(true, Release);
-        let (clients, current, owners, mergers, opens, recalled) = Default::default();
-        Self { table, volume, keeps_ids, clients, current, owners, mergers, opens, recalled }
+        let (clients, current, owners, numbers, mergers, opens, recalled) = Default::default();
+        Self {
+            table,
+            volume,
+            keeps_ids,
+            clients,
+            current,
+            owners,
+            numbers,
+            mergers,
+            opens,
+            recalled,
+        }
     }
 
-    pub fn take_in(&mut self, image: &StateImage<'_>, now: Millis) -> Result<()> {
+    /// The image was `made` at that time of this server's.
+    pub fn take_in(&mut self, image: &StateImage<'_>, made: Millis, now: Millis) -> Result<()> {
         self.current.clear();
-        image.clients.iter().try_for_each(|client| self.take_client(&client, now))?;
+        image.clients.iter().try_for_each(|client| self.take_client(&client, made, now))?;
         image.owners.iter().try_for_each(|owner| self.take_owner(&owner, now))?;
         image.files.iter().try_for_each(|file| self.take_file(&file))?;
         // Last, since an earlier image may have had the same stateid as an open.
@@ -150,8 +167,8 @@ impl<'t> Arrival<'t> {
         Ok(())
     }
 
-    fn take_client(&mut self, image: &ClientImage<'_>, now: Millis) -> Result<()> {
-        let renewed = Millis(now.0.saturating_sub(image.silent_millis));
+    fn take_client(&mut self, image: &ClientImage<'_>, made: Millis, now: Millis) -> Result<()> {
+        let renewed = Millis(made.0.saturating_sub(image.silent_millis));
         if !self.clients.contains_key(&image.id) {
             let home = Ipv6Addr::from(image.home).to_canonical();
             let actor = Actor {
@@ -186,6 +203,7 @@ impl<'t> Arrival<'t> {
                 .lease
                 .renew(renewed)
                 .map_err(|_| ArrivalError::Overtaken(client.name.clone()))?;
+            client.expected_from.fetch_max(now.0, Release);
             image.users.iter().for_each(|user| self.table.admit_user(client, Principal::of(user)));
             self.current.push((client.clone(), image.lost_delegation));
         }
@@ -202,6 +220,7 @@ impl<'t> Arrival<'t> {
             // A client that has ended at the source is not listed, and its state is void.
             let client = self.clients.get(&image.client).cloned().flatten();
             let adopted = client.map(|client| self.adopt_owner(&client, image, now)).transpose()?;
+            let adopted = adopted.and_then(|adopted| self.succeed(adopted, image.number));
             self.owners.insert(image.number, adopted);
         }
         let Some(Adopted { owner, is_resident }) = &self.owners[&image.number] else {
@@ -222,6 +241,21 @@ impl<'t> Arrival<'t> {
             owner.confirm();
         }
         Ok(())
+    }
+
+    /// An owner that is released and made anew during the move comes under two numbers. The greater
+    /// one counts.
+    fn succeed(&mut self, mut adopted: Adopted, number: u64) -> Option<Adopted> {
+        match self.numbers.get(&adopted.owner.id) {
+            Some(&other) if other > number => return None,
+            Some(&other) => {
+                self.mergers.remove(&other);
+                adopted.is_resident = self.owners.insert(other, None)??.is_resident;
+            }
+            None => {}
+        }
+        self.numbers.insert(adopted.owner.id, number);
+        Some(adopted)
     }
 
     fn adopt_owner(
@@ -253,142 +287,6 @@ impl<'t> Arrival<'t> {
         }
     }
 
-    fn add_holding(
-        &self,
-        claim: &mut OwnerClaim,
-        stateid: StateId,
-        object: &Arc<[u8]>,
-        kind: Kind,
-    ) -> Result<Arc<Holding>> {
-        let (table, (issuer, slot)) = (self.table, take_apart(&stateid.other));
-        let client = claim.gate().client.clone();
-        let conflict = || ArrivalError::StateIdConflict(client.name.clone());
-        if stateid.is_reserved()
-            || (issuer == table.settings.issuer && !table.holdings.is_spent(slot))
-        {
-            return Err(conflict());
-        }
-        table.check_room(claim).map_err(|_| ArrivalError::Full)?;
-        let place = (self.volume.clone(), object.clone());
-        table.add_holding_as(Some(stateid), 0, claim, place, kind).map_err(|status| match status {
-            Status::Resource => ArrivalError::Full,
-            _ => conflict(),
-        })
-    }
-
-    /// Puts a new holding on its file, or frees it.
-    fn place(
-        &self,
-        claim: &mut OwnerClaim,
-        holding: &Arc<Holding>,
-        change: impl FnMut(&mut FileState) -> Result<usize>,
-    ) -> Result<usize> {
-        let placed = self.volume.files.update(&holding.object, change);
-        placed.inspect_err(|_| self.table.withdraw_holding(claim, holding))
-    }
-
-    fn take_file(&mut self, image: &FileImage<'_>) -> Result<()> {
-        let object: Arc<[u8]> = image.object.0.into();
-        let mut unchanged = HashSet::default();
-        if let Some(file) = self.volume.files.read(&object, FileState::clone) {
-            let wanted: HashSet<_> = image.opens.iter().map(xxh3_64).collect();
-            for held in file.opens().chain(file.delegations()) {
-                let other = self.table.stateid_of(held).other;
-                match self.opens.get(&other).filter(|hash| wanted.contains(hash)) {
-                    Some(&hash) => drop(unchanged.insert(hash)),
-                    None => {
-                        self.opens.remove(&other);
-                        // An owner that is retired has freed it.
-                        if let Ok(mut claim) = Self::claim(&held.owner) {
-                            self.table.drop_holding(&mut claim, held);
-                        }
-                    }
-                }
-            }
-        }
-        for (bytes, hash) in image.opens.iter().map(|bytes| (bytes, xxh3_64(bytes))) {
-            if !unchanged.contains(&hash) {
-                let open: OpenImage<'_> = Decoder::new(bytes).get()?;
-                self.take_open(&object, &open)?;
-                self.opens.insert(open.grant.stateid.other, hash);
-            }
-        }
-        image
-            .delegations
-            .iter()
-            .try_for_each(|delegation| self.take_delegation(&object, &delegation))
-    }
-
-    fn take_open(&self, object: &Arc<[u8]>, image: &OpenImage<'_>) -> Result<()> {
-        let Some(mut claim) = self.claim_number(image.grant.owner, OwnerKind::Open)? else {
-            return Ok(());
-        };
-        let modes = modes_of(&image.grant)?;
-        let share = modes.shares().total();
-        let open = self.add_holding(&mut claim, image.grant.stateid, object, Kind::Open(modes))?;
-        self.place(&mut claim, &open, |file| match file.open_of(open.owner.id) {
-            Some(_) => Err(ArrivalError::Damaged),
-            None => {
-                file.set_open(&open, share);
-                Ok(0)
-            }
-        })?;
-        open.owner.client.open_count.fetch_add(1, Relaxed);
-        image.lock_states.iter().try_for_each(|lock_state| self.take_locks(&open, &lock_state))
-    }
-
-    fn take_locks(&self, open: &Arc<Holding>, image: &LockStateImage<'_>) -> Result<()> {
-        let Some(mut claim) = self.claim_number(image.owner, OwnerKind::Lock)? else {
-            return Ok(());
-        };
-        let client = &open.owner.client;
-        if !Arc::ptr_eq(&claim.gate().client, client) {
-            return Err(ArrivalError::Damaged);
-        }
-        let kind = Kind::Lock { open: open.clone() };
-        let lock_state = self.add_holding(&mut claim, image.stateid, &open.object, kind)?;
-        let added = self.place(&mut claim, &lock_state, |file| {
-            let holder =
-                lock_state.holder().filter(|holder| !file.lock_states.contains_key(holder));
-            let (holder, before) = (holder.ok_or(Malformed)?, file.locks.len());
-            file.lock_states.insert_mut(holder, lock_state.clone());
-            for lock in image.locks.iter() {
-                let mode = if lock.exclusive { LockMode::Exclusive } else { LockMode::Shared };
-                file.locks.set(
-                    holder,
-                    Range::from_to(lock.first, lock.last).ok_or(Malformed)?,
-                    Some(mode),
-                );
-            }
-            Ok(file.locks.len() - before)
-        })?;
-        self.table.budget.charge(&client.account, added * LOCK_BYTES);
-        client.lock_count.fetch_add(added, Relaxed);
-        Ok(())
-    }
-
-    fn take_delegation(&mut self, object: &Arc<[u8]>, image: &DelegationImage<'_>) -> Result<()> {
-        let Some(mut claim) = self.claim_number(image.grant.owner, OwnerKind::Delegation)? else {
-            return Ok(());
-        };
-        let access = if image.writes { Access::Write } else { Access::Read };
-        let delegation = Delegation::new(access, modes_of(&image.grant)?, image.handle.0, u64::MAX);
-        delegation.set_base_change(image.base_change);
-        delegation.note_modified(image.modified);
-        let kind = Kind::Delegation(Box::new(delegation));
-        let held = self.add_holding(&mut claim, image.grant.stateid, object, kind)?;
-        self.place(&mut claim, &held, |file| {
-            if file.delegations().any(|other| other.owner.id == held.owner.id) {
-                return Err(ArrivalError::Damaged);
-            }
-            file.add_delegation(&held);
-            Ok(0)
-        })?;
-        self.table.count_delegation(&held, |count| count.fetch_add(1, Relaxed));
-        self.recalled.extend(image.recalled.then_some(held));
-        Ok(())
-    }
-
     /// NFS4ERR_DELAY until every client that holds something is on record.
     pub fn enrol(&self) -> std::result::Result<(), Status> {
         let mut outcome = Ok(());
@@ -410,8 +308,13 @@ impl<'t> Arrival<'t> {
     /// After the last image. Returns the delegations whose recall has to go on.
     pub fn commit(&mut self, now: Millis) -> Result<Vec<Arc<Holding>>> {
         for (client, _) in &self.current {
-            // §7.2: renewals during the move count.
-            client.lease.renew(now).map_err(|_| ArrivalError::Overtaken(client.name.clone()))?;
+            // §7.2: renewals at the source count, and go on until it knows that the move is over.
+            client
+                .expected_from
+                .store(now.0 + DOUBT_LEASES * self.table.settings.lease_millis, Release);
+            if client.lease.ended_at().is_some() {
+                return Err(ArrivalError::Overtaken(client.name.clone()));
+            }
         }
         for (number, answers) in std::mem::take(&mut self.mergers) {
             if let Some(Adopted { owner, .. }) = &self.owners[&number]

@@ -1,0 +1,81 @@
+//! Which of an export's clients a move would hurt.
+
+use std::net::IpAddr;
+
+use foldhash::HashSet;
+use serde::{Deserialize, Serialize};
+
+use super::Outcome;
+use crate::namespace::{Rule, Rules};
+use crate::proto::ClientId;
+use crate::server::estate::{Estate, Slot};
+use crate::server::report::escape;
+use crate::server::service::now;
+use crate::state::ClientView;
+
+/// A destination's rules for an export, as it tells them to the source.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Admission(Vec<(String, Rule)>);
+
+impl Admission {
+    pub fn of(rules: &Rules) -> Self {
+        Self(
+            rules.all().iter().map(|(clients, rule)| (clients.to_string(), rule.clone())).collect(),
+        )
+    }
+
+    fn into_rules(self) -> Rules {
+        Rules::new(
+            self.0.into_iter().filter_map(|(clients, rule)| Some((clients.parse().ok()?, rule))),
+        )
+    }
+}
+
+/// Why `client` could not go on under the rules `there`. It may be a user of an export with the
+/// rules `here`, and surely is if it `holds` something on it.
+fn obstacle(client: &ClientView, holds: bool, here: &Rules, there: &Rules) -> Option<String> {
+    let routes = || client.routes.iter().filter(|route| here.of(route.from).is_some());
+    let (name, from) = (escape(&client.name), routes().next()?.from);
+    if holds && routes().all(|route| there.of(route.from).is_none()) {
+        return Some(format!(
+            "the destination does not admit {from}, where the client \"{name}\" is. Add it to \
+             the export's clients there, and reload"
+        ));
+    }
+    // `nfs4_update_server` makes a transport that reserves no port.
+    let needs_port = |from| there.of(from).is_some_and(|rule| rule.privileged_ports);
+    (client.is_linux() && routes().any(|route| !route.over_rdma && needs_port(route.from))).then(|| {
+        format!(
+            "Linux follows a move from a source port above 1023, so the destination would refuse \
+             \"{name}\". Set privileged_ports = false for the export there, and reload"
+        )
+    })
+}
+
+impl Estate {
+    /// Fails if the destination would turn a live client of the export away.
+    pub(super) fn check_admission(&self, slot: &Slot, admission: Admission) -> Outcome {
+        let (there, lease_millis) = (admission.into_rules(), u64::from(self.lease_seconds) * 1000);
+        let holders: HashSet<_> = slot.store.volume.holders().into_iter().collect();
+        let views = self.shared.table.client_views(now());
+        let mut live = views.iter().filter(|view| view.silent_millis <= lease_millis);
+        live.find_map(|view| obstacle(view, holders.contains(&view.id), &slot.rules, &there))
+            .map_or(Ok(()), Err)
+    }
+
+    /// The names of those `clients` that have this server's address in them (RFC 7931 §5.5).
+    pub(super) fn non_uniform(&self, clients: &[ClientId]) -> Vec<String> {
+        let clients: HashSet<_> = clients.iter().collect();
+        let views = self.shared.table.client_views(now()).into_iter();
+        let named = views.filter(|view| clients.contains(&view.id)).filter_map(|view| {
+            let name = escape(&view.name);
+            let words = || name.split(['/', ' ']);
+            let has_address = |reached: IpAddr| words().any(|word| word.parse() == Ok(reached));
+            view.routes
+                .iter()
+                .any(|route| route.reached != route.from && has_address(route.reached))
+                .then_some(name)
+        });
+        named.collect()
+    }
+}
