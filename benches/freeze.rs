@@ -17,7 +17,7 @@ use trunkline::{Export, Rule, Server};
 
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
-const SIZES: [usize; 4] = [1_000, 10_000, 100_000, 200_000];
+const SIZES: [usize; 3] = [1_000, 10_000, 100_000];
 const FILES_PER_CLIENT: usize = 1_000;
 const MOVES: usize = 5;
 const LEASE_SECONDS: u32 = 3600;
@@ -76,7 +76,7 @@ fn measure(size: usize, shared: bool) -> Result<Vec<[f64; 3]>> {
         let whole = began.elapsed().as_secs_f64() * 1000.0;
         assert!(moved.opens == size + 1 && moved.locks > size, "{moved:?}");
         // For the client to follow, and the source to free what has left.
-        std::thread::sleep(Duration::from_secs(3));
+        std::thread::sleep(Duration::from_secs(1));
         let frozen = moved.frozen_millis.ok_or("it was not frozen")?;
         Ok([whole, frozen, longest_micros.load(SeqCst) as f64 / 1000.0])
     };

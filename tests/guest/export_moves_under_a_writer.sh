@@ -41,7 +41,8 @@ read -r -u "${writer[0]}" records stall || fail "the writer failed"
 echo "$records records, the longest in $stall ms; the lock was refused $(<refusals) times" |
     tee "$TEST_LOG_DIR/figures"
 [[ $(admin status) == *"Clients 2, opens 1, locks 1"* ]] || fail "B has $(admin status)"
-[[ ! $(nfs_errors) =~ \((GRACE|[A-Z]*_STATEID|STALE_CLIENTID|EXPIRED)\) ]] || fail "a client got ${BASH_REMATCH[1]}"
+# STALE_CLIENTID is how a client finds out that the two servers are no trunks.
+[[ ! $(nfs_errors) =~ \((GRACE|[A-Z]*_STATEID|EXPIRED)\) ]] || fail "a client got ${BASH_REMATCH[1]}"
 input=${writer[1]}
 exec {input}>&-
 wait "${writer_PID:?}"

@@ -56,6 +56,8 @@ impl Estate {
         let report =
             trip.report(trip.frozen.map(|(since, _)| since.elapsed().as_secs_f64() * 1000.0));
         self.let_go(&trip.slot, placement);
+        // On one machine, the destination can watch no file that is open here.
+        trip.close_files().unwrap_or_else(|error| tracing::warn!("{name}: {error}"));
         // If this is lost, the destination goes on by itself.
         talk.say(&Note::Done).ok();
         Ok(report)

@@ -154,20 +154,26 @@ impl<'e> Trip<'e> {
         self.snapshot(false, Some(Seal { top: top.into(), frozen_at: frozen_at.into() }))
     }
 
-    /// Closes all of the export's files, and has the hook release the storage.
-    pub fn release(&mut self) -> Outcome {
-        let estate = self.estate;
-        drop_watches(&self.slot.store);
-        let backend = Arc::downgrade(&self.slot.store.backend);
+    /// Returns once the export's files are closed, if they are a directory's.
+    pub fn close_files(&mut self) -> Outcome {
+        let (estate, backend) = (self.estate, Arc::downgrade(&self.slot.store.backend));
         self.slot.store = self.slot.store.on(empty_store(None).backend, self.slot.store.root);
         let store = self.slot.store.clone();
-        estate.edit(self.slot.key, |slot| (slot.store, slot.has_storage) = (store, false));
-        if self.slot.spec.path().is_some() {
-            wait_until("closing its files", || {
-                estate.shared.namespace.reap() && backend.strong_count() == 0
-            })?;
-        }
-        self.hook(Phase::Release)
+        estate.edit(self.slot.key, |slot| {
+            if std::mem::take(&mut slot.has_storage) {
+                slot.store = store;
+            }
+        });
+        wait_until("closing its files", || {
+            self.slot.spec.path().is_none()
+                || (estate.shared.namespace.reap() && backend.strong_count() == 0)
+        })
+    }
+
+    /// Has the hook release the storage.
+    pub fn release(&mut self) -> Outcome {
+        drop_watches(&self.slot.store);
+        self.close_files().and_then(|()| self.hook(Phase::Release))
     }
 
     /// For an attempt that the destination cannot have taken. Returns the message.

@@ -102,6 +102,7 @@ fn a_delegation_that_has_moved_is_recalled_for_another_client_or_a_local_program
         call_back(&mut peer, &mut service);
         // The destination has the turn until it watches the file.
         eventually(&[Status::Delay], || b.server().reload(b.builder()).map_err(|_| Status::Delay));
+        assert_eq!(b.server().shared.table.recall_counts(), (0, 0));
         let path = b.path("vol/file");
         std::thread::scope(|scope| {
             let reader = scope.spawn(|| match is_local {
