@@ -7,6 +7,9 @@
 pub mod backend;
 mod callback;
 pub mod client;
+#[cfg(feature = "measure")]
+#[doc(hidden)]
+pub mod measure;
 pub mod migration;
 mod namespace;
 mod ops;

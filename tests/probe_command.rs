@@ -1,4 +1,4 @@
-//! `trunkline probe` and `bench --trunks` as a user meets them.
+//! `trunkline probe` and `bench` as a user meets them.
 #![cfg(feature = "cli")]
 
 use std::net::SocketAddr;
@@ -93,5 +93,38 @@ fn bench_uses_all_trunks_only_when_asked() {
         let output = trunkline("bench", server.addresses()[0], &[&brief, flags].concat());
         let document: Value = serde_json::from_str(&printed(output)).unwrap();
         assert_eq!(document["results"][0]["trunks"], json!(server.addresses()[..count]));
+    }
+}
+
+#[test]
+fn bench_takes_a_size_and_a_rate_and_reports_the_servers_cpu_time() {
+    let server = Server::builder(volume()).listen(any_port(1)).start().unwrap();
+    let run = |flags: &[&str]| {
+        let brief = ["-w", "read-4k", "-c", "1", "--warm-up", "0", "--seconds", "2", "--json"];
+        trunkline("bench", server.addresses()[0], &[&brief, flags].concat())
+    };
+    let figures =
+        |flags| serde_json::from_str::<Value>(&printed(run(flags))).unwrap()["results"][0].take();
+    let slow = figures(&["--size", "3K", "--rate", "50"]);
+    assert_eq!((&slow["transfer_bytes"], &slow["server_cpu_micros"]), (&json!(3072), &Value::Null));
+    assert!(slow["ops"].as_u64().unwrap() <= 101, "{slow}");
+    // No server keeps up with this, so the requests wait longer and longer.
+    let pid = std::process::id().to_string();
+    let flags = ["--rate", "1e9", "--server-pid", &pid];
+    let swamped = figures(&flags);
+    assert!(swamped["latency_micros"]["p99"].as_f64().unwrap() > 500_000.0, "{swamped}");
+    assert!(swamped["unsent"].as_u64() > swamped["ops"].as_u64(), "{swamped}");
+    assert!(swamped["server_cpu_micros"].as_f64().unwrap() > 0.0, "{swamped}");
+    for (flags, remedy) in [
+        (["--size", "2m"], "give 1 to 1048576 bytes"),
+        (["--size", "big"], "such as 4096"),
+        (["--rate", "NaN"], "requests a second"),
+        (["--server-pid", "0"], "Give the id of a server"),
+    ] {
+        let output = run(&flags);
+        assert!(
+            !output.status.success() && String::from_utf8_lossy(&output.stderr).contains(remedy),
+            "{flags:?}"
+        );
     }
 }

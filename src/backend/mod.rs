@@ -14,6 +14,7 @@ mod types;
 mod watch;
 
 use std::ops::ControlFlow;
+use std::os::fd::BorrowedFd;
 
 pub use error::{Error, Result};
 pub use local::Local;
@@ -119,6 +120,20 @@ pub trait Backend: Send + Sync + 'static {
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<ReadOutcome>;
+
+    /// Like [`Backend::read`], but puts up to `len` bytes into `pipe`, as `splice` does without a copy.
+    /// The pipe is empty and has room for their pages. After [`Error::Unsupported`], they are read.
+    fn splice(
+        &self,
+        cx: &Context<'_>,
+        file: &ObjectId,
+        offset: u64,
+        len: usize,
+        pipe: BorrowedFd<'_>,
+    ) -> Result<ReadOutcome> {
+        let _ = (cx, file, offset, len, pipe);
+        Err(Error::Unsupported)
+    }
 
     /// Writes `data`, or a first part of it, and returns how much. Checks no permission, like
     /// [`Backend::read`], but quotas and the clearing of set-id bits follow the caller.

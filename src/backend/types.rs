@@ -110,17 +110,20 @@ pub struct Context<'a> {
     pub caller: Caller<'a>,
     /// False on a core, which must not wait for a disk or a network.
     pub may_block: bool,
+    /// On a core: what this thread has seen from the first of these steps on is as good as new to the
+    /// call. From the second on it is no older than the request, but may miss what others have done.
+    pub(crate) steps: Option<(u64, u64)>,
 }
 
 impl<'a> Context<'a> {
     /// A call that may wait.
     pub const fn blocking(caller: Caller<'a>) -> Self {
-        Self { caller, may_block: true }
+        Self { caller, may_block: true, steps: None }
     }
 
     /// A call that must not wait.
     pub const fn inline(caller: Caller<'a>) -> Self {
-        Self { caller, may_block: false }
+        Self { caller, may_block: false, steps: None }
     }
 
     /// Fails with [`Error::WouldBlock`](super::Error::WouldBlock) unless the call may wait.
@@ -342,6 +345,8 @@ pub struct Usage {
 pub struct Properties {
     /// Whether every call honours [`Context::may_block`]. Default: false.
     pub answers_inline: bool,
+    /// Whether [`Backend::splice`](super::Backend::splice) is worth trying. Default: false.
+    pub splices: bool,
     /// The longest name. Default: 255.
     pub max_name_bytes: u32,
     /// The largest file. Default: 2^63 - 1.
@@ -356,6 +361,7 @@ impl Default for Properties {
     fn default() -> Self {
         Self {
             answers_inline: false,
+            splices: false,
             max_name_bytes: 255,
             max_file_bytes: i64::MAX as u64,
             max_links: 65_000,

@@ -34,7 +34,13 @@ impl<'d> Batch<'d> {
         self.message.len() == 0
     }
 
-    pub(super) fn push(&mut self, call: &Call, header: &CompoundHeader<'_>, ops: &[Op<'d>]) {
+    /// The data of a WRITE is copied unless `lend` gives it for long enough.
+    pub(super) fn push<'o>(
+        &mut self,
+        (call, header): (&Call, &CompoundHeader<'_>),
+        ops: &[Op<'o>],
+        lend: impl Fn(&'o [u8]) -> Option<&'d [u8]>,
+    ) {
         let message = &mut self.message;
         let start = message.len() + MARK_BYTES;
         let mark = message.head.placeholder();
@@ -51,7 +57,10 @@ impl<'d> Batch<'d> {
                     let at = message.len() + size_of::<u32>() - start;
                     longest_data = at..at + args.data.len();
                 }
-                message.put_payload(args.data);
+                match lend(args.data) {
+                    Some(data) => message.put_payload(data),
+                    None => message.head.opaque(args.data),
+                }
             } else {
                 op.encode(&mut message.head);
             }

@@ -52,7 +52,7 @@ pub(super) fn random() -> u64 {
 
 impl Connection {
     /// Over TCP.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "measure"))]
     pub fn connect(
         server: SocketAddr,
         source: SourcePort,
@@ -116,6 +116,21 @@ impl Connection {
         ops: &[Op<'d>],
         token: usize,
     ) -> u32 {
+        self.queue_with(batch, options, (ops, Some), token)
+    }
+
+    /// The same for a call that does not outlive the batch.
+    pub fn queue_copy(&mut self, batch: &mut Batch<'_>, ops: &[Op<'_>], token: usize) {
+        self.queue_with(batch, &CallOptions::default(), (ops, |_| None), token);
+    }
+
+    fn queue_with<'d, 'o>(
+        &mut self,
+        batch: &mut Batch<'d>,
+        options: &CallOptions<'_>,
+        (ops, lend): (&[Op<'o>], impl Fn(&'o [u8]) -> Option<&'d [u8]>),
+        token: usize,
+    ) -> u32 {
         self.next_xid = self.next_xid.wrapping_add(1);
         let call = Call {
             xid: options.xid.unwrap_or(self.next_xid),
@@ -129,7 +144,7 @@ impl Connection {
             minor_version: options.minor_version,
             count: ops.len() as u32,
         };
-        batch.push(&call, &header, ops);
+        batch.push((&call, &header), ops, lend);
         self.pending.push_back(Pending { xid: call.xid, token });
         call.xid
     }

@@ -30,6 +30,7 @@ impl<'c> Compound<'c> {
             let code = OpCode::next(&mut input);
             let op = code.and_then(|code| Op::decode(code, &mut input));
             self.op_bytes = &from[..from.len() - input.rest().len()];
+            self.is_last = done + 1 == header.count;
             let code = code.unwrap_or(OpCode::Illegal);
             tally.note_operation(code);
             if main.is_none_or(only_sets_handle) {
@@ -39,6 +40,8 @@ impl<'c> Compound<'c> {
             let op_status_at = self.reply.head.placeholder();
             let outcome = match &op {
                 Ok(_) if done == MAX_OPERATIONS || self.room_bytes() == 0 => Err(Status::Resource),
+                // Half of all operations, and not worth a future.
+                Ok(Op::PutFh(handle)) => handles::put(self, handle.0),
                 Ok(op) => self.dispatch(op).await,
                 Err(_) => Err(Status::BadXdr),
             };

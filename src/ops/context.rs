@@ -34,6 +34,8 @@ pub(super) struct Compound<'c> {
     pub operations: Operations<'c>,
     /// The running operation as it came, code and arguments.
     pub op_bytes: &'c [u8],
+    /// Whether it is the COMPOUND's last.
+    pub is_last: bool,
 }
 
 impl<'c> Compound<'c> {
@@ -60,6 +62,7 @@ impl<'c> Compound<'c> {
             located: Vec::new(),
             operations,
             op_bytes: &[],
+            is_last: false,
         }
     }
 

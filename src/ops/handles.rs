@@ -53,10 +53,15 @@ fn dir_to_walk<'c>(cx: &Compound<'c>) -> Result<Node<'c>, Status> {
 pub(super) async fn lookup(cx: &mut Compound<'_>, name: &[u8]) -> Result<(), Status> {
     let dir = dir_to_walk(cx)?;
     check_name(&dir, name)?;
+    // Its holder could write and return it between the lookup and a GETATTR's look for it.
+    let may_be_delegated = dir.export.volume.has_write_delegations();
     cx.current = Some(match dir.is_pseudo() {
         true => pseudo_child(cx, &dir, name)?,
         false => dir.beside(cx.storage(&dir).lookup(&dir.id, name).await?),
     });
+    if may_be_delegated {
+        cx.core().next_step();
+    }
     Ok(())
 }
 

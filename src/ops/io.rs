@@ -14,6 +14,8 @@ use crate::state::{Access, Grant, Intrusion};
 
 /// Larger writes are worth a helper thread each.
 const BRIEF_WRITE_BYTES: usize = 64 << 10;
+/// From this size on, two copies cost more than a trip to a helper thread.
+const PIPED_READ_BYTES: usize = 256 << 10;
 
 /// Checks the stateid, and the caller's permission unless the open did (RFC 7530 §16.16.6). The
 /// result is to be kept until the I/O is done.
@@ -42,6 +44,9 @@ pub(super) async fn read(cx: &mut Compound<'_>, args: &ReadArgs) -> Result<(), S
     let file = cx.current_file()?;
     let _intrusion = authorize(cx, &file, args.stateid, Access::Read).await?;
     let count = (args.count as usize).min(MAX_IO_BYTES).min(cx.room_bytes());
+    if count >= PIPED_READ_BYTES && Box::pin(read_into_pipe(cx, &file, args.offset, count)).await? {
+        return Ok(());
+    }
     let mut data = cx.reply.payload_buffer(count, cx.buffers());
     let space = data.as_mut();
     let read = cx
@@ -53,6 +58,35 @@ pub(super) async fn read(cx: &mut Compound<'_>, args: &ReadArgs) -> Result<(), S
     cx.put(&outcome.at_end);
     cx.reply.put_payload(data);
     Ok(())
+}
+
+/// Returns whether that could be done. A later operation could change the pages, so there must be none.
+async fn read_into_pipe<'c>(
+    cx: &mut Compound<'c>,
+    file: &Node<'c>,
+    offset: u64,
+    count: usize,
+) -> Result<bool, Status> {
+    let is_fit = cx.is_last && cx.reply.may_end_in_pipe && file.export.properties.splices;
+    let Some(mut pipe) = is_fit.then(|| cx.core().pipes.take(offset, count)).flatten() else {
+        return Ok(false);
+    };
+    let inlet = pipe.inlet();
+    let read = cx
+        .storage(file)
+        .call(Pace::Long, |backend, cx| backend.splice(cx, &file.id, offset, count, inlet));
+    let outcome = match read.await {
+        Err(Status::NotSupp) => return Ok(false),
+        outcome => outcome.map_err(perm_as_access)?,
+    };
+    pipe.len = outcome.len;
+    if outcome.len > count || !pipe.is_as_said() {
+        return Err(Status::Io);
+    }
+    cx.tally().read_bytes.add(outcome.len as u64);
+    cx.put(&outcome.at_end);
+    cx.reply.end_with(pipe);
+    Ok(true)
 }
 
 /// RFC 7530 §16.36.

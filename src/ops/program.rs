@@ -71,7 +71,9 @@ impl Nfs {
                 .claim(ReplyCache::key(peer.known_as.get(), call.xid, caller, arguments), now)
                 .await;
             match claim.reply() {
-                CachedReply::None => first_run = Some((claim, lane)),
+                CachedReply::None => {
+                    (first_run, reply.may_end_in_pipe) = (Some((claim, lane)), false)
+                }
                 CachedReply::Lost => return Err(Refusal::SystemError),
                 CachedReply::Kept(kept) => {
                     self.tally().replays.add(1);

@@ -43,6 +43,8 @@ pub(super) async fn in_sequence<'c>(
     }
     let (start, before) = (cx.reply.head.len(), cx.current()?.id);
     let outcome = operation(cx, claim).await;
+    // Attributes that follow must be no older than the open or the lock.
+    cx.core().next_step();
     let handle = cx.current.as_ref().filter(|node| node.id != before).map(|node| node.handle());
     let reply = StoredReply {
         status: outcome.err().unwrap_or(Status::Ok),

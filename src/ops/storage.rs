@@ -35,30 +35,39 @@ impl<'c> Storage<'c> {
         mut call: impl FnMut(&dyn Backend, &Context<'_>) -> backend::Result<R> + Send,
     ) -> Result<R, Status> {
         let Self { core, export, rule, credential } = self;
-        let mut attempt = |may_block| {
+        let mut attempt = |may_block, steps| {
             let ids = rule.ids_of(credential);
             let caller = Caller::new(ids.uid, ids.gid, ids.groups());
-            call(&*export.backend, &Context { caller, may_block })
+            call(&*export.backend, &Context { caller, may_block, steps })
         };
         if export.properties.answers_inline {
-            match attempt(false) {
+            match attempt(false, Some(core.steps())) {
                 Err(Error::WouldBlock) => {}
                 answer => return answer.map_err(status_of),
             }
         }
-        core.offload(pace, || attempt(true)).await.map_err(status_of)
+        // Apart, or every request would carry its state.
+        Box::pin(core.offload(pace, || attempt(true, None))).await.map_err(status_of)
     }
 
-    pub async fn attributes(self, object: &ObjectId) -> Result<Attributes, Status> {
-        self.call(Pace::Brief, |backend, cx| backend.attributes(cx, object)).await
+    pub fn attributes(self, object: &ObjectId) -> impl Future<Output = Result<Attributes, Status>> {
+        self.call(Pace::Brief, move |backend, cx| backend.attributes(cx, object))
     }
 
-    pub async fn lookup(self, dir: &ObjectId, name: &[u8]) -> Result<Object, Status> {
-        self.call(Pace::Brief, |backend, cx| backend.lookup(cx, dir, name)).await
+    pub fn lookup(
+        self,
+        dir: &ObjectId,
+        name: &[u8],
+    ) -> impl Future<Output = Result<Object, Status>> {
+        self.call(Pace::Brief, move |backend, cx| backend.lookup(cx, dir, name))
     }
 
-    pub async fn access(self, object: &ObjectId, wanted: Rights) -> Result<Rights, Status> {
-        self.call(Pace::Brief, |backend, cx| backend.access(cx, object, wanted)).await
+    pub fn access(
+        self,
+        object: &ObjectId,
+        wanted: Rights,
+    ) -> impl Future<Output = Result<Rights, Status>> {
+        self.call(Pace::Brief, move |backend, cx| backend.access(cx, object, wanted))
     }
 
     /// Fails unless the caller has the `needed` rights on a file. The right to run it counts as

@@ -1,6 +1,6 @@
 //! A core: its tasks, and the loop that runs them.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
@@ -13,6 +13,7 @@ use slab::Slab;
 use super::BufferPool;
 use super::helpers::Helpers;
 use super::mailbox::{Mailbox, TaskWaker};
+use super::pipes::{PipePool, block_sigpipe};
 use super::provided::ProvidedBuffers;
 use super::ring::Ring;
 use super::timers::Timers;
@@ -39,11 +40,17 @@ pub(crate) struct Core {
     pub(super) provided: ProvidedBuffers,
     mailbox: Arc<Mailbox>,
     pub buffers: BufferPool,
+    pub pipes: PipePool,
+    /// Counts up from 1, at least whenever another piece of work gets the core.
+    step: Cell<u64>,
+    /// The step at which the running batch began, if there is one.
+    batch: Cell<Option<u64>>,
 }
 
 impl Core {
     /// A core on the calling thread, which may have only one. Its helpers run on `helper_cpus`.
     pub fn new(helper_cpus: &[usize]) -> io::Result<Rc<Self>> {
+        block_sigpipe();
         let mailbox = Mailbox::new()?;
         let ring = Ring::new(mailbox.doorbell())?;
         // SAFETY: each receive borrows the core, and the ring is dropped before the buffers.
@@ -57,6 +64,9 @@ impl Core {
             provided,
             mailbox,
             buffers: BufferPool::default(),
+            pipes: PipePool::default(),
+            step: Cell::new(1),
+            batch: Cell::new(None),
         }))
     }
 
@@ -69,12 +79,32 @@ impl Core {
         entry.insert(Some(Task { future: Box::pin(future), state, waker }));
     }
 
+    /// The step since which the running work has not waited, and the one since which that holds for
+    /// all of its batch.
+    pub fn steps(&self) -> (u64, u64) {
+        (self.step.get(), self.batch.get().unwrap_or(self.step.get()))
+    }
+
+    pub fn next_step(&self) {
+        self.step.update(|step| step + 1);
+    }
+
+    /// For work that has all arrived already.
+    pub fn as_batch<R>(&self, work: impl FnOnce() -> R) -> R {
+        self.next_step();
+        self.batch.set(Some(self.step.get()));
+        let outcome = work();
+        self.batch.set(None);
+        outcome
+    }
+
     /// Runs `future` at once in `slot`, which costs no allocation if it finishes without waiting.
     /// Otherwise it goes on as a task, and `slot` is replaced.
     pub fn run_or_spawn<F>(&self, slot: &mut Pin<Box<Option<F>>>, future: F)
     where
         F: Future<Output = ()> + 'static,
     {
+        self.next_step();
         slot.set(Some(future));
         let future = slot.as_mut().as_pin_mut().expect("just set");
         // A new task starts out ready, so a wake that goes to this idle waker is not missed.
@@ -128,6 +158,7 @@ impl Core {
         let Some(mut task) = self.tasks.borrow_mut().get_mut(key).and_then(Option::take) else {
             return;
         };
+        self.next_step();
         task.state.rearm();
         if task.future.as_mut().poll(&mut Context::from_waker(&task.waker)).is_ready() {
             self.tasks.borrow_mut().remove(key);

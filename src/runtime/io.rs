@@ -1,6 +1,7 @@
 //! Socket operations on the ring.
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use io_uring::{cqueue, opcode, squeue, types::Fd};
@@ -84,18 +85,21 @@ impl Core {
         unsafe { self.ring.start(entry.build()) }.await.result()
     }
 
-    /// Sends `segments` from byte `skip` on, as far as one system call gets.
+    /// Sends that `part` of `segments`, as far as one system call gets. If `more` follows at once, the
+    /// last packet waits for it.
     pub async fn send(
         &self,
         socket: BorrowedFd<'_>,
         Gather(list): &mut Gather,
         segments: impl Iterator<Item = &[u8]>,
-        mut skip: usize,
+        (part, more): (Range<usize>, bool),
     ) -> io::Result<usize> {
+        let (mut skip, mut left) = (part.start, part.len());
         let unsent = segments.filter_map(|segment| {
             let skipped = skip.min(segment.len());
             skip -= skipped;
-            let rest = &segment[skipped..];
+            let rest = &segment[skipped..segment.len().min(skipped + left)];
+            left -= rest.len();
             let iovec =
                 libc::iovec { iov_base: rest.as_ptr().cast_mut().cast(), iov_len: rest.len() };
             (!rest.is_empty()).then_some(iovec)
@@ -107,7 +111,7 @@ impl Core {
         header.msg_iov = list.as_mut_ptr();
         header.msg_iovlen = list.len() as _;
         let entry = opcode::SendMsg::new(Fd(socket.as_raw_fd()), &raw const header)
-            .flags(libc::MSG_NOSIGNAL as u32);
+            .flags((libc::MSG_NOSIGNAL | if more { libc::MSG_MORE } else { 0 }) as u32);
         // SAFETY: the header is in this pinned frame, and the list and the segments stay borrowed
         // until the completion, by the lending rule.
         unsafe { self.ring.start(entry.build()) }.await.result()

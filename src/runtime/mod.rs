@@ -13,6 +13,7 @@ mod executor;
 mod helpers;
 mod io;
 mod mailbox;
+mod pipes;
 mod polling;
 mod provided;
 mod ring;
@@ -25,6 +26,7 @@ pub(crate) use buffer::{Buffer, BufferPool};
 pub(crate) use executor::Core;
 pub(crate) use helpers::Pace;
 pub(crate) use io::Gather;
+pub(crate) use pipes::Pipe;
 #[cfg(feature = "rdma")]
 pub(crate) use polling::Readiness;
 pub(crate) use signal::{Signal, unless};

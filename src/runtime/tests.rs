@@ -92,7 +92,10 @@ fn more_sockets_than_receive_buffers_are_all_served() {
             core.spawn(async move {
                 let got = inner.receive(socket.as_fd()).await.unwrap().to_vec();
                 let segments = [&b"skip"[..], b"ped", &got].into_iter();
-                inner.send(socket.as_fd(), &mut Gather::default(), segments, 5).await.unwrap();
+                inner
+                    .send(socket.as_fd(), &mut Gather::default(), segments, (5..1 << 20, false))
+                    .await
+                    .unwrap();
             });
             peer
         })

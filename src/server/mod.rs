@@ -146,6 +146,11 @@ impl Server {
         Ok(server)
     }
 
+    #[cfg(feature = "measure")]
+    pub(crate) fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
     fn addresses_of(&self, transport: Transport) -> Vec<SocketAddr> {
         let running = lock(&self.running);
         let of_kind = running.listeners.iter().filter(|it| it.endpoint.transport == transport);

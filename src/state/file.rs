@@ -21,11 +21,48 @@ pub(super) const STEP_REMOVALS: usize = 32;
 /// The most opens that are looked at to see whether they are all one client's.
 const MAX_OPENS_SEEN: usize = 16;
 
+/// Most files have one open, which takes no tree.
+#[derive(Clone, Default)]
+struct Opens {
+    first: Option<(Arc<Holding>, Share)>,
+    others: RedBlackTreeMapSync<OwnerId, (Arc<Holding>, Share)>,
+}
+
+impl Opens {
+    fn size(&self) -> usize {
+        usize::from(self.first.is_some()) + self.others.size()
+    }
+
+    fn get(&self, owner: OwnerId) -> Option<&(Arc<Holding>, Share)> {
+        let first = self.first.as_ref().filter(|(open, _)| open.owner.id == owner);
+        first.or_else(|| self.others.get(&owner))
+    }
+
+    fn values(&self) -> impl Iterator<Item = &(Arc<Holding>, Share)> {
+        self.first.iter().chain(self.others.values())
+    }
+
+    fn set(&mut self, open: &Arc<Holding>, share: Share) {
+        let owner = open.owner.id;
+        match &self.first {
+            Some((first, _)) if first.owner.id == owner => self.first = Some((open.clone(), share)),
+            None if !self.others.contains_key(&owner) => self.first = Some((open.clone(), share)),
+            _ => self.others.insert_mut(owner, (open.clone(), share)),
+        }
+    }
+
+    fn remove(&mut self, owner: OwnerId) {
+        if self.first.take_if(|(open, _)| open.owner.id == owner).is_none() {
+            self.others.remove_mut(&owner);
+        }
+    }
+}
+
 /// Each lock belongs to one of the lock states, and each of those to one of the opens.
 #[derive(Clone, Default)]
 pub(super) struct FileState {
     shares: ShareCounts,
-    opens: RedBlackTreeMapSync<OwnerId, (Arc<Holding>, Share)>,
+    opens: Opens,
     pub lock_states: RedBlackTreeMapSync<Holder, Arc<Holding>>,
     pub locks: Locks,
     /// Any number of read delegations, or one client's write delegation.
@@ -34,13 +71,13 @@ pub(super) struct FileState {
 
 impl Vacancy for FileState {
     fn is_vacant(&self) -> bool {
-        self.opens.is_empty() && self.delegations.is_empty()
+        self.opens.size() == 0 && self.delegations.is_empty()
     }
 }
 
 impl FileState {
     pub fn open_of(&self, owner: OwnerId) -> Option<&Arc<Holding>> {
-        self.opens.get(&owner).map(|(open, _)| open)
+        self.opens.get(owner).map(|(open, _)| open)
     }
 
     pub fn contains(&self, holding: &Holding) -> bool {
@@ -109,12 +146,12 @@ impl FileState {
 
     pub fn set_open(&mut self, open: &Arc<Holding>, share: Share) {
         self.release_share(open.owner.id, share);
-        self.opens.insert_mut(open.owner.id, (open.clone(), share));
+        self.opens.set(open, share);
     }
 
     /// Counts `replacement` in place of what `owner` has now.
     fn release_share(&mut self, owner: OwnerId, replacement: Share) {
-        let held = self.opens.get(&owner).map(|(_, share)| *share);
+        let held = self.opens.get(owner).map(|(_, share)| *share);
         self.shares.replace(held.unwrap_or_default(), replacement);
     }
 
@@ -139,7 +176,7 @@ impl FileState {
         }
         if holding.holder().is_none() {
             self.release_share(open_owner, Share::default());
-            self.opens.remove_mut(&open_owner);
+            self.opens.remove(open_owner);
         }
         removed
     }

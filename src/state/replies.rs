@@ -93,14 +93,13 @@ impl ReplyCache {
     /// Waits while the same call is running.
     pub async fn claim(&self, key: CallKey, now: Millis) -> CallClaim<'_> {
         loop {
-            let Some(entry) = self.entries.with(&key, |_, entry| entry.clone()) else {
-                let entry = Gate::new((key, now), CachedReply::None);
-                let claim = entry.claim().await;
-                if self.entries.insert_new(key, entry) {
-                    return CallClaim { cache: self, claim };
-                }
-                continue;
-            };
+            // Nearly every call is new.
+            let entry = Gate::new((key, now), CachedReply::None);
+            let claim = entry.claim().await;
+            if self.entries.insert_new(key, entry) {
+                return CallClaim { cache: self, claim };
+            }
+            let Some(entry) = self.entries.with(&key, |_, entry| entry.clone()) else { continue };
             let claim = entry.claim().await;
             if *claim != CachedReply::None && now.since(entry.1) <= MAX_AGE_MILLIS {
                 return CallClaim { cache: self, claim };

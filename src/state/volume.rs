@@ -83,6 +83,10 @@ impl Volume {
         Millis(self.seen_frozen.load(SeqCst))
     }
 
+    pub fn has_write_delegations(&self) -> bool {
+        self.write_delegations.load(SeqCst) != 0
+    }
+
     pub fn delegations(&self) -> Vec<Arc<Holding>> {
         let mut delegations = Vec::new();
         self.files.for_each(|file| delegations.extend(file.delegations().cloned()));

@@ -60,7 +60,7 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
-    fn new(transport: Transport, mut address: SocketAddr, mut reached: SocketAddr) -> Self {
+    pub fn new(transport: Transport, mut address: SocketAddr, mut reached: SocketAddr) -> Self {
         static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
         for end in [&mut address, &mut reached] {
             end.set_ip(end.ip().to_canonical());

@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 #[cfg(feature = "rdma")]
 use trunkline_rdma::verbs;
 
-use crate::runtime::{Buffer, BufferPool};
+use crate::runtime::{Buffer, BufferPool, Pipe};
 use crate::xdr::Message;
 
 /// Bytes that pass by reference.
@@ -62,9 +62,18 @@ pub(crate) struct Outgoing {
     pub(super) message: Message<Payload>,
     /// Where the transport would like the first payloads, in their order.
     pub(super) rooms: Vec<Option<Payload>>,
+    /// Whether it may end with data that is in a pipe, and so cannot be looked at.
+    pub may_end_in_pipe: bool,
+    pub(super) end: Option<Pipe>,
 }
 
 impl Outgoing {
+    /// Appends what `pipe` holds as opaque data. Nothing may follow.
+    pub fn end_with(&mut self, pipe: Pipe) {
+        self.message.head.put(&(pipe.len as u32));
+        self.end = Some(pipe).filter(|pipe| pipe.len > 0);
+    }
+
     /// A buffer of `len` bytes for the next payload. They hold whatever an earlier user left.
     pub fn payload_buffer(&mut self, len: usize, pool: &BufferPool) -> Payload {
         let next = self.rooms.get_mut(self.message.payloads().len());

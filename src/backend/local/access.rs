@@ -3,29 +3,32 @@
 use super::Local;
 use super::change::{self, Clock, SystemClock};
 use super::node::Node;
-use super::sys::{self, OrError};
-use crate::backend::{Context, Error, Result, Rights};
+use super::sys::{self, OrError, Stat};
+use crate::backend::{Caller, Context, Error, Result, Rights};
+
+fn known_rights(node: &Node, stat: &Stat, user: &Caller<'_>) -> Option<Rights> {
+    // No POSIX ACL changes the rights of root or of the owner.
+    match user.uid {
+        0 if stat.is_dir() || stat.mode() & 0o111 != 0 => Some(Rights::all()),
+        0 => Some(Rights::READ | Rights::WRITE),
+        uid if uid == stat.0.stx_uid => Some(Rights::from_bits_truncate((stat.mode() >> 6) as u8)),
+        _ => node.verdicts.get(stat, user),
+    }
+}
 
 impl Local {
     /// All the rights that the caller has.
     pub(super) fn rights(&self, cx: &Context<'_>, node: &Node) -> Result<Rights> {
         let user = self.identity.effective(&cx.caller);
-        let stat = self.stat(node.fd(), cx.may_block)?;
-        if self.mount.is_local {
-            // No POSIX ACL changes the rights of root or of the owner.
-            if user.uid == 0 {
-                let runs = stat.is_dir() || stat.mode() & 0o111 != 0;
-                return Ok(if runs { Rights::all() } else { Rights::READ | Rights::WRITE });
-            }
-            if user.uid == stat.0.stx_uid {
-                return Ok(Rights::from_bits_truncate((stat.mode() >> 6) as u8));
-            }
-            if let Some(rights) = node.verdicts.get(&stat, &user) {
-                return Ok(rights);
-            }
+        if self.mount.is_local
+            && let Some(rights) =
+                self.with_glance(cx, node, |glance| known_rights(node, &glance.stat, &user))?
+        {
+            return Ok(rights);
         }
         cx.require_blocking()?;
 
+        let stat = self.stat(node.fd(), true)?;
         let settled = change::is_settled(stat.ctime_nanos(), SystemClock.tick_nanos());
         let mut rights = Rights::empty();
         let acting = self.identity.act_as(&cx.caller)?;

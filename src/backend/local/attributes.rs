@@ -8,6 +8,7 @@ use rustix::fs::{self, AtFlags, Gid, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT
 use super::Local;
 use super::change::{self, Clock, SystemClock};
 use super::node::Node;
+use super::recent::Glance;
 use super::sys::{OrError, Stat, timestamp};
 use crate::backend::{Attributes, Changes, Context, Device, Error, Kind, Result, Rights, SetTime};
 
@@ -19,15 +20,21 @@ impl Local {
         self.loans.unaffected(may_block, || Stat::of_live(fd))
     }
 
-    /// The only source of the change attribute.
     pub(super) fn describe(&self, fd: BorrowedFd<'_>, may_block: bool) -> Result<Attributes> {
-        let moment = self.changes.moment();
-        let stat = self.stat(fd, may_block)?;
+        self.attributes_from(&self.glance(may_block, || Stat::of_live(fd))?, may_block)
+    }
+
+    /// The only source of the change attribute.
+    pub(super) fn attributes_from(
+        &self,
+        &Glance { moment, ref stat }: &Glance,
+        may_block: bool,
+    ) -> Result<Attributes> {
         let raw = &stat.0;
         Ok(Attributes {
             kind: stat.kind(),
             file_id: stat.inode(),
-            change: self.changes.value(moment, self.changes.sample(&stat), may_block)?,
+            change: self.changes.value(moment, self.changes.sample(stat), may_block)?,
             mode: stat.mode(),
             links: raw.stx_nlink,
             uid: raw.stx_uid,

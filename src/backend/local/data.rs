@@ -5,13 +5,14 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 
 use rustix::fs::{self, OFlags};
 use rustix::io::{self, Errno, ReadWriteFlags};
+use rustix::pipe::{SpliceFlags, splice};
 
-use super::Local;
 use super::change::{Clock, SystemClock};
 use super::locks::{read, read_if, write};
 use super::node::{Io, Node, Purpose};
 use super::sys::{OrError, Stat};
 use super::watching::Own;
+use super::{Local, recent};
 use crate::backend::{Context, Durability, Error, Kind, ReadOutcome, Result};
 
 /// The kernel refuses to look past this offset.
@@ -88,12 +89,39 @@ impl Local {
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<ReadOutcome> {
-        self.with_file(cx, node, Purpose::Read, |fd| Self::read_at(cx, fd, offset, buffer))
+        self.with_file(cx, node, Purpose::Read, |fd| self.read_at(cx, (node, fd), offset, buffer))
+    }
+
+    pub(super) fn splice_file(
+        &self,
+        cx: &Context<'_>,
+        node: &Node,
+        (offset, wanted): (u64, usize),
+        pipe: BorrowedFd<'_>,
+    ) -> Result<ReadOutcome> {
+        if offset.saturating_add(wanted as u64) > MAX_OFFSET {
+            return Err(Error::Unsupported);
+        }
+        self.with_file(cx, node, Purpose::Read, |fd| {
+            let (mut at, mut len) = (offset, 0);
+            while len < wanted {
+                match splice(fd, Some(&mut at), pipe, None, wanted - len, SpliceFlags::NONBLOCK) {
+                    Ok(0) => break,
+                    Ok(moved) => len += moved,
+                    Err(Errno::INTR) => {}
+                    // A plain read either works, or says what is wrong.
+                    Err(_) => return Err(Error::Unsupported),
+                }
+            }
+            let size = Stat::of_live(fd)?.0.stx_size;
+            Ok(ReadOutcome { len, at_end: len == 0 || at >= size })
+        })
     }
 
     fn read_at(
+        &self,
         cx: &Context<'_>,
-        fd: BorrowedFd<'_>,
+        (node, fd): (&Node, BorrowedFd<'_>),
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<ReadOutcome> {
@@ -110,7 +138,13 @@ impl Local {
                     .map_err(|_| Error::WouldBlock)?
             };
             len += got;
-            let at_end = offset + len as u64 >= Stat::of_live(fd)?.0.stx_size;
+            let end = offset + len as u64;
+            // A read-ahead is many reads of one file that come together.
+            if len == wanted && recent::size_since_arrival(cx, node).is_some_and(|size| end < size)
+            {
+                return Ok(ReadOutcome { len, at_end: false });
+            }
+            let at_end = self.with_new_glance(cx, node, |glance| end >= glance.stat.0.stx_size)?;
             if at_end || len == wanted {
                 return Ok(ReadOutcome { len, at_end });
             }

@@ -8,6 +8,7 @@
 //! The inode number is what a search looks for. The rest tells apart the objects that have it in
 //! turn.
 
+use std::ffi::CStr;
 use std::os::fd::BorrowedFd;
 
 use super::sys::{Handle, OrError, Stat};
@@ -42,11 +43,12 @@ impl Scheme {
         }
     }
 
-    pub fn id(self, fd: BorrowedFd<'_>, stat: &Stat) -> Result<ObjectId> {
+    /// Of an open object, or with a `name` of that entry in it.
+    pub fn id(self, fd: BorrowedFd<'_>, name: &CStr, stat: &Stat) -> Result<ObjectId> {
         let inode = stat.inode().to_be_bytes();
         match self {
             Self::Handle(flags) => {
-                let handle = Handle::of(fd, flags).or_error()?;
+                let handle = Handle::at(fd, name, flags).or_error()?;
                 join(&[&[WITH_HANDLE], &inode, &handle.format.to_be_bytes(), handle.bytes()])
             }
             Self::Birth => {

@@ -1,5 +1,6 @@
 //! Listing a directory. Cookies are the file system's own positions.
 
+use std::ffi::CStr;
 use std::mem::MaybeUninit;
 use std::ops::ControlFlow;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -8,7 +9,8 @@ use rustix::fs::{self, RawDir, SeekFrom};
 
 use super::Local;
 use super::node::Node;
-use super::sys::{LISTING, OrError};
+use super::recent::Glance;
+use super::sys::{LISTING, OrError, Stat};
 use crate::backend::{Attributes, Context, DirEntry, Error, ObjectId, Result, Rights};
 
 /// Small enough that little is read in vain when a reply fills up.
@@ -64,7 +66,7 @@ impl Local {
                 continue;
             }
             let details = details.then(|| match rights.contains(Rights::EXECUTE) {
-                true => self.details(dir, name),
+                true => self.details(dir, entry.file_name()),
                 false => Err(Error::AccessDenied),
             });
             let details = match &details {
@@ -84,11 +86,25 @@ impl Local {
     }
 
     /// The entry is not kept open: a long listing would push out everything else.
-    fn details(&self, dir: &Node, name: &[u8]) -> Result<(ObjectId, Attributes)> {
-        let found = self.mount.child(dir.fd(), name, true)?;
-        let attributes = self.describe(found.fd.as_fd(), true)?;
-        self.note_name(dir, name, &found.stat, true)?;
-        Ok((found.id, attributes))
+    fn details(&self, dir: &Node, name: &CStr) -> Result<(ObjectId, Attributes)> {
+        let (id, glance) = match self.details_by_name(dir, name) {
+            Some(details) => details,
+            None => {
+                let found = self.mount.child(dir.fd(), name.to_bytes(), true)?;
+                (found.id, self.glance(true, || Stat::of_live(&found.fd))?)
+            }
+        };
+        self.note_name(dir, name.to_bytes(), &glance.stat, true)?;
+        Ok((id, self.attributes_from(&glance, true)?))
+    }
+
+    /// In two system calls where opening takes five. If the name changes hands between them, the id is
+    /// the newer object's or nobody's, and so at worst stale.
+    fn details_by_name(&self, dir: &Node, name: &CStr) -> Option<(ObjectId, Glance)> {
+        self.mount.has_unique_inodes().then_some(())?;
+        let glance = self.glance(true, || Stat::at(dir.fd(), name.to_bytes())).ok()?;
+        self.mount.holds(&glance.stat).then_some(())?;
+        Some((self.mount.scheme.id(dir.fd(), name, &glance.stat).ok()?, glance))
     }
 }
 

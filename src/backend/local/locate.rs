@@ -12,7 +12,7 @@ use super::mount::{self, Found};
 use super::names::check_name;
 use super::node::Node;
 use super::sys::{OrError, PATH_ONLY, Stat};
-use super::{Local, id, search};
+use super::{Local, id, recent, search};
 use crate::backend::{Context, Error, Kind, Object, ObjectId, Result, Rights};
 
 /// A millisecond apart.
@@ -20,7 +20,7 @@ const HANDLE_RETRIES: usize = 1000;
 /// How long a directory that was found inside the export is taken to stay there.
 const INSIDE_SECONDS: u64 = 10;
 
-fn now_seconds() -> u64 {
+pub(super) fn now_seconds() -> u64 {
     clock_gettime(ClockId::MonotonicCoarse).tv_sec as u64
 }
 
@@ -118,11 +118,25 @@ impl Local {
 
     pub(super) fn look_up(&self, cx: &Context<'_>, dir: &Node, name: &[u8]) -> Result<Object> {
         check_name(name)?;
-        self.require(cx, dir, Rights::EXECUTE)?;
-        let found = self.mount.child(dir.fd(), name, cx.may_block)?;
-        self.note_name(dir, name, &found.stat, cx.may_block)?;
-        // Its attributes are nearly always asked for next.
-        let node = self.adopt(found, cx.may_block)?;
+        let uses_hints = !cx.may_block && self.mount.has_unique_inodes();
+        // Root may search any directory, and one that has an entry is not stale.
+        let is_checked_first = !uses_hints || self.identity.effective(&cx.caller).uid != 0;
+        let check = |now: bool| if now { self.require(cx, dir, Rights::EXECUTE) } else { Ok(()) };
+        check(is_checked_first)?;
+        let node = match uses_hints.then(|| self.look_up_again(cx, dir, name)).flatten() {
+            Some(node) => node,
+            None => {
+                check(!is_checked_first)?;
+                let found = self.mount.child(dir.fd(), name, cx.may_block)?;
+                self.note_name(dir, name, &found.stat, cx.may_block)?;
+                // Its attributes are nearly always asked for next.
+                let node = self.adopt(found, cx.may_block)?;
+                if uses_hints {
+                    recent::note_lookup(dir, name, &node);
+                }
+                node
+            }
+        };
         self.inherit_inside(dir, &node);
         Ok(Object { id: node.id, kind: node.kind })
     }

@@ -21,6 +21,7 @@ mod locks;
 mod mount;
 mod names;
 mod node;
+mod recent;
 mod search;
 mod sys;
 #[cfg(test)]
@@ -31,7 +32,7 @@ mod watcher;
 mod watching;
 
 use std::ops::ControlFlow;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -165,7 +166,8 @@ impl Backend for Local {
     }
 
     fn attributes(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Attributes> {
-        self.describe(self.node(cx, object)?.fd(), cx.may_block)
+        let node = self.node(cx, object)?;
+        self.with_glance(cx, &node, |glance| self.attributes_from(glance, cx.may_block))?
     }
 
     fn set_attributes(&self, cx: &Context<'_>, object: &ObjectId, changes: &Changes) -> Result<()> {
@@ -251,6 +253,17 @@ impl Backend for Local {
         buffer: &mut [u8],
     ) -> Result<ReadOutcome> {
         self.read_file(cx, &*self.node(cx, file)?, offset, buffer)
+    }
+
+    fn splice(
+        &self,
+        cx: &Context<'_>,
+        file: &ObjectId,
+        offset: u64,
+        len: usize,
+        pipe: BorrowedFd<'_>,
+    ) -> Result<ReadOutcome> {
+        self.splice_file(cx, &*self.node_blocking(cx, file)?, (offset, len), pipe)
     }
 
     fn write(&self, cx: &Context<'_>, file: &ObjectId, offset: u64, data: &[u8]) -> Result<usize> {

@@ -66,6 +66,7 @@ impl Mount {
         let usual = Properties::default();
         let properties = Properties {
             answers_inline: is_local,
+            splices: is_local,
             max_name_bytes: usual.max_name_bytes.min(totals.f_namelen as u32),
             // Going past the first of these limits would end the process with SIGXFSZ.
             max_file_bytes: (getrlimit(Resource::Fsize).current.into_iter())
@@ -82,6 +83,11 @@ impl Mount {
     /// not on tmpfs, where a link gives the directory the file's stamp, which may be the old one.
     pub fn stamps_alike(&self) -> bool {
         self.magic == EXT4
+    }
+
+    /// Whether no two objects have one inode number at a time. An overlay's layers can.
+    pub fn has_unique_inodes(&self) -> bool {
+        self.counts_links
     }
 
     pub fn is_tmpfs(&self) -> bool {
@@ -105,7 +111,7 @@ impl Mount {
         if !self.holds(&stat) {
             return Err(Error::AccessDenied);
         }
-        let id = self.scheme.id(fd.as_fd(), &stat)?;
+        let id = self.scheme.id(fd.as_fd(), c"", &stat)?;
         Ok(Found { fd, stat, id })
     }
 

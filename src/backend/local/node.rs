@@ -101,6 +101,8 @@ pub(super) struct Node {
     pub id: ObjectId,
     pub kind: Kind,
     pub inode: u64,
+    /// No other node of this process ever has it.
+    pub serial: u64,
     /// Its number stays for the node's life, even if it is opened anew.
     base: Descriptor,
     /// No permit may be asked for while this is held: making room may sync any node.
@@ -128,7 +130,9 @@ impl Node {
         permit: Option<Permit>,
         losses: Arc<AtomicU64>,
     ) -> Self {
+        static COUNT: AtomicU64 = AtomicU64::new(0);
         Self {
+            serial: COUNT.fetch_add(1, Ordering::Relaxed),
             id: found.id,
             kind: found.stat.kind(),
             inode: found.stat.inode(),

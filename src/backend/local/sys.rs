@@ -1,5 +1,6 @@
 //! The system calls that rustix lacks, and short forms of those that it has.
 
+use std::ffi::CStr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, ResolveFlags, Statx, StatxFlags};
@@ -49,6 +50,11 @@ impl Handle {
 
     /// The handle of an open object. `flags` are those of `name_to_handle_at`.
     pub fn of(fd: BorrowedFd<'_>, flags: i32) -> Result<Self> {
+        Self::at(fd, c"", flags)
+    }
+
+    /// The same for its entry `name`, unless that is empty. No link is followed.
+    pub fn at(fd: BorrowedFd<'_>, name: &CStr, flags: i32) -> Result<Self> {
         let mut handle =
             Self { len: MAX_HANDLE_BYTES as u32, format: 0, bytes: [0; MAX_HANDLE_BYTES] };
         let mut mount_id = 0i32;
@@ -58,7 +64,7 @@ impl Handle {
             libc::syscall(
                 libc::SYS_name_to_handle_at,
                 fd.as_raw_fd(),
-                c"".as_ptr(),
+                name.as_ptr(),
                 &raw mut handle,
                 &raw mut mount_id,
                 flags | libc::AT_EMPTY_PATH,
@@ -152,9 +158,19 @@ pub(super) fn default_acl_bits(dir: BorrowedFd<'_>) -> Result<u32> {
 pub(super) struct Stat(pub Statx);
 
 impl Stat {
+    const WANTED: StatxFlags =
+        StatxFlags::BASIC_STATS.union(StatxFlags::BTIME).union(StatxFlags::MNT_ID);
+
     pub fn of(fd: impl AsFd) -> Result<Self> {
-        let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME | StatxFlags::MNT_ID;
-        fs::statx(fd, c"", AtFlags::EMPTY_PATH, wanted).map(Self)
+        fs::statx(fd, c"", AtFlags::EMPTY_PATH, Self::WANTED).map(Self)
+    }
+
+    /// Of a directory's entry, which may be another file system's top. It is stale if it has just
+    /// lost its last name.
+    pub fn at(dir: BorrowedFd<'_>, name: &[u8]) -> crate::backend::Result<Self> {
+        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::STATX_DONT_SYNC;
+        let stat = fs::statx(dir, name, flags, Self::WANTED).or_error()?;
+        if stat.stx_nlink > 0 { Ok(Self(stat)) } else { Err(Error::Stale) }
     }
 
     /// Like [`Stat::of`], but an object that has lost its last name is stale.

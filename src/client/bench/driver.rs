@@ -8,22 +8,28 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags};
 
+use super::Progress;
+use super::pace::Pace;
 use super::report::Tally;
-use super::script::{Job, Slot};
+use super::script::{Job, Outbox, Slot};
 use crate::client::batch::Batch;
-use crate::client::connection::{CallOptions, Connection};
+use crate::client::connection::Connection;
 use crate::client::dial::Endpoint;
 use crate::client::error::{Cause, Error, Result};
 use crate::client::{Status, transport};
 
 /// How often an idle thread looks at the clock.
 const TICK: Duration = Duration::from_millis(100);
+/// How long a thread looks for replies before it sleeps.
+const SPIN: Duration = Duration::from_micros(200);
+const TIMER_SLACK: Duration = Duration::from_micros(200);
 
 pub(super) struct Schedule<'a> {
     /// Replies that arrive in this time count. The load ends with it.
     pub window: Range<Instant>,
     /// Any of these ends the load early.
     pub halts: [&'a AtomicBool; 2],
+    pub progress: &'a Progress,
 }
 
 impl Schedule<'_> {
@@ -39,8 +45,9 @@ pub(super) struct Lane<'a> {
     spares: std::vec::IntoIter<Endpoint>,
     batch: Batch<'a>,
     job: Job<'a>,
-    /// Each with the time of its last request.
-    slots: Vec<(Slot<'a>, Instant)>,
+    /// Each with the times at which its last request was due, and sent.
+    slots: Vec<(Slot<'a>, Instant, Instant)>,
+    pub pace: Option<Pace>,
     idle: Vec<usize>,
     requests: u64,
     /// What the last poll said.
@@ -58,7 +65,8 @@ impl<'a> Lane<'a> {
             batch: Batch::default(),
             job,
             idle: (0..slots.len()).collect(),
-            slots: slots.into_iter().map(|slot| (slot, now)).collect(),
+            slots: slots.into_iter().map(|slot| (slot, now, now)).collect(),
+            pace: None,
             requests: 0,
             ready: PollFlags::empty(),
         })
@@ -73,13 +81,12 @@ impl<'a> Lane<'a> {
             self.batch = Batch::default();
             tally.failovers += 1;
             for index in unanswered {
-                let (slot, sent_at) = &mut self.slots[index];
-                self.job.request(slot, slot.number, |ops| {
-                    self.connection.queue(&mut self.batch, &CallOptions::default(), ops, index);
-                });
+                let (slot, _, sent_at) = &mut self.slots[index];
+                slot.is_resent = true;
+                self.job.request(slot, Outbox(&mut self.connection, &mut self.batch, index));
                 *sent_at = Instant::now();
             }
-            match self.send(Instant::now(), false) {
+            match self.connection.try_send(&mut self.batch) {
                 Ok(()) => return Ok(()),
                 Err(next) => error = next,
             }
@@ -87,22 +94,25 @@ impl<'a> Lane<'a> {
         Err(error)
     }
 
-    /// Sends a request for each idle slot; when `winding_down`, only those that close files.
+    /// Sends a request for each idle slot, as far as they are due; when `winding_down`, only those that close files.
     fn send(&mut self, now: Instant, winding_down: bool) -> Result<()> {
         self.connection.try_send(&mut self.batch)?;
         // A batch gives up its memory only when all of it is sent, so it must get there.
         if !self.batch.is_empty() {
             return Ok(());
         }
-        for index in self.idle.drain(..) {
-            let (slot, sent_at) = &mut self.slots[index];
+        while let Some(&index) = self.idle.last() {
+            let (slot, due_at, sent_at) = &mut self.slots[index];
+            let Some(due) = self.pace.as_mut().map_or(Some(now), |pace| pace.take(now)) else {
+                break;
+            };
+            self.idle.pop();
             if winding_down && slot.may_rest() {
                 continue;
             }
-            self.job.request(slot, self.requests, |ops| {
-                self.connection.queue(&mut self.batch, &CallOptions::default(), ops, index);
-            });
-            *sent_at = now;
+            (*due_at, *sent_at) = (due, now);
+            slot.begin(self.job.workload, self.requests, winding_down);
+            self.job.request(slot, Outbox(&mut self.connection, &mut self.batch, index));
             self.requests += 1;
         }
         self.connection.try_send(&mut self.batch)
@@ -112,16 +122,25 @@ impl<'a> Lane<'a> {
     fn receive(&mut self, schedule: &Schedule<'_>, tally: &mut Tally) -> Result<Instant> {
         self.connection.try_fill()?;
         let now = Instant::now();
-        let counts = schedule.window.contains(&now);
+        let (counts, before) = (schedule.window.contains(&now), tally.requests());
         while let Some(mut reply) = self.connection.try_receive()? {
-            let (slot, sent_at) = &mut self.slots[reply.token];
+            let (slot, due_at, _) = &mut self.slots[reply.token];
             self.idle.push(reply.token);
             let outcome = self.job.judge(slot, &mut reply)?;
             if counts {
-                tally.record(outcome, now - *sent_at);
+                tally.record(outcome, now - *due_at);
             }
         }
+        schedule.progress.add(tally.requests() - before);
         Ok(now)
+    }
+
+    /// When it could send again without having heard anything.
+    fn next_due(&self) -> Option<Instant> {
+        self.pace
+            .as_ref()
+            .filter(|_| !self.idle.is_empty() && self.batch.is_empty())
+            .map(Pace::next_due)
     }
 
     fn interest(&self) -> PollFlags {
@@ -130,7 +149,7 @@ impl<'a> Lane<'a> {
 
     /// Fails if a request has waited too long.
     fn check_time(&self, now: Instant) -> Result<()> {
-        let oldest = self.connection.oldest_token().map(|index| self.slots[index].1);
+        let oldest = self.connection.oldest_token().map(|index| self.slots[index].2);
         let timeout = self.connection.timeout;
         if oldest.is_some_and(|since| now - since > timeout) {
             return Err(Cause::TimedOut(timeout).into());
@@ -152,19 +171,22 @@ pub(super) fn drive(mut lanes: Vec<Lane<'_>>, schedule: &Schedule<'_>) -> Result
     }
     while let Some(timeout) = lanes.first().map(|lane| lane.connection.timeout) {
         poll(&mut lanes)?;
-        let mut now = None;
-        for lane in lanes.iter_mut().filter(|lane| !lane.ready.is_empty()) {
-            let turn = lane.receive(schedule, &mut tally).and_then(|arrival| {
-                now = Some(arrival);
-                if over_since.is_none() && schedule.is_over(arrival) {
-                    over_since = Some(arrival);
-                }
-                lane.send(arrival, over_since.is_some())
-            });
-            turn.or_else(|error| lane.fail_over(error, &mut tally))?;
+        let mut now = Instant::now();
+        for lane in &mut lanes {
+            if !lane.ready.is_empty() {
+                let arrival = lane.receive(schedule, &mut tally);
+                now = arrival.or_else(|error| lane.fail_over(error, &mut tally).map(|()| now))?;
+            }
+            if over_since.is_none() && schedule.is_over(now) {
+                over_since = Some(now);
+            }
+            if let Some(pace) = lane.pace.take_if(|_| over_since.is_some()) {
+                tally.unsent += pace.overdue(schedule.window.end.min(now));
+            }
+            lane.send(now, over_since.is_some())
+                .or_else(|error| lane.fail_over(error, &mut tally))?;
         }
-        let now = now.unwrap_or_else(Instant::now);
-        lanes.retain(|lane| lane.connection.oldest_token().is_some());
+        lanes.retain(|lane| lane.connection.oldest_token().is_some() || !lane.idle.is_empty());
         for lane in &mut lanes {
             lane.check_time(now).or_else(|error| lane.fail_over(error, &mut tally))?;
         }
@@ -182,7 +204,18 @@ fn poll(lanes: &mut [Lane<'_>]) -> Result<()> {
     let mut fds: Vec<_> = (lanes.iter())
         .map(|lane| PollFd::from_borrowed_fd(lane.connection.as_fd(), lane.interest()))
         .collect();
-    transport::wait(&mut fds, TICK)?;
+    let due = lanes.iter().filter_map(Lane::next_due).min();
+    // A sleep can end this much late, which would count against the server.
+    let pause = due.map(|due| due.saturating_duration_since(Instant::now() + TIMER_SLACK));
+    let (pause, began) = (pause.unwrap_or(TICK).min(TICK), Instant::now());
+    // On loopback, waking a client that sleeps is work for the server.
+    loop {
+        let spins = began.elapsed() < SPIN.min(pause);
+        transport::wait(&mut fds, if spins { Duration::ZERO } else { pause })?;
+        if !spins || fds.iter().any(|fd| !fd.revents().is_empty()) {
+            break;
+        }
+    }
     let events: Vec<_> = fds.into_iter().map(|fd| fd.revents()).collect();
     lanes.iter_mut().zip(events).for_each(|(lane, events)| lane.ready = events);
     Ok(())

@@ -3,13 +3,17 @@
 //! A run makes a directory of its own under the target with a file for each connection, keeps a
 //! fixed number of requests in flight on each connection, and removes what it made. The load is a
 //! closed loop: a latency is the time from sending a request to reading its reply, queueing
-//! included, at the rate that the server allows.
+//! included, at the rate that the server allows. With [`Settings::rate`] it is the time from when the
+//! request was due.
 //!
 //! With [`Options::trunks`](super::Options::trunks) the connections are dealt out over the server's
 //! addresses, and one whose address dies or is drained goes on at the next.
 
 mod content;
+mod cycles;
 mod driver;
+mod pace;
+mod progress;
 mod report;
 mod scratch;
 mod script;
@@ -19,13 +23,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Instant;
 
+pub use progress::Progress;
 pub use report::Report;
 pub use settings::{Settings, Workload};
 
 use self::content::Content;
 use self::driver::{Lane, Schedule};
+use self::pace::Pace;
 use self::report::Tally;
-use self::scratch::Scratch;
+use self::scratch::{LISTED_FILES, Scratch};
 use self::script::{Job, Slot};
 use super::error::{Cause, Result};
 use super::owner::Owner;
@@ -54,7 +60,7 @@ fn measure(
     settings: &Settings,
 ) -> Result<Report> {
     let content = Content::new();
-    let transfer_bytes = workload.transfer_bytes(client);
+    let transfer_bytes = workload.transfer_bytes(client, settings);
     let depth = settings.depth.unwrap_or(workload.default_depth());
     scratch.populate(client, workload, settings, &content)?;
 
@@ -77,14 +83,19 @@ fn measure(
             file_bytes: scratch.file_bytes,
             transfer_bytes,
             content: &content,
+            checks_data: settings.checks_data,
+            entries: LISTED_FILES + settings.connections,
         };
         let mut order = trunks.clone();
         order.rotate_left(index % trunks.len());
-        let slots = owners.iter().map(Slot::new).collect();
+        let slots =
+            owners.iter().enumerate().map(|(place, owner)| Slot::new(owner, name, place)).collect();
         shares[index % settings.threads].push(Lane::new(order, job, slots)?);
     }
 
-    let tally = drive_all(client, shares, settings)?;
+    let tally = drive_all(client, shares, settings);
+    settings.progress.set_window(None);
+    let tally = tally?;
     settings.check_not_stopped()?;
     let used = trunks.iter().take(settings.connections);
     let trunks = used.map(|endpoint| (endpoint.address, endpoint.transport)).collect();
@@ -94,13 +105,18 @@ fn measure(
 /// Gives each share of the connections a thread, and keeps the lease until they have finished.
 fn drive_all(
     client: &mut Client,
-    shares: Vec<Vec<Lane<'_>>>,
+    mut shares: Vec<Vec<Lane<'_>>>,
     settings: &Settings,
 ) -> Result<Tally> {
     let failed = &AtomicBool::new(false);
-    let start = Instant::now() + settings.warm_up;
+    let now = Instant::now();
+    for (index, lane) in shares.iter_mut().flatten().enumerate() {
+        lane.pace = settings.rate.map(|rate| Pace::new(now, rate, index, settings.connections));
+    }
+    let window = now + settings.warm_up..now + settings.warm_up + settings.duration;
+    settings.progress.set_window(Some(window.clone()));
     let schedule =
-        &Schedule { window: start..start + settings.duration, halts: [&settings.stop, failed] };
+        &Schedule { window, halts: [&settings.stop, failed], progress: &settings.progress };
     let halt = |_: &_| failed.store(true, Ordering::Relaxed);
 
     std::thread::scope(|scope| {

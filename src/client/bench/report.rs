@@ -15,21 +15,30 @@ const SIGNIFICANT_DIGITS: u8 = 3;
 #[derive(Clone, Debug)]
 pub(super) struct Tally {
     latency_nanos: Histogram<u64>,
+    bytes: u64,
     short: u64,
     deferred: u64,
     pub failovers: u64,
+    pub unsent: u64,
 }
 
 impl Tally {
     pub fn new() -> Self {
         let latency_nanos = Histogram::new_with_max(MAX_LATENCY_NANOS, SIGNIFICANT_DIGITS)
             .expect("the bounds are valid");
-        Self { latency_nanos, short: 0, deferred: 0, failovers: 0 }
+        Self { latency_nanos, bytes: 0, short: 0, deferred: 0, failovers: 0, unsent: 0 }
+    }
+
+    pub fn requests(&self) -> u64 {
+        self.latency_nanos.len()
     }
 
     pub fn record(&mut self, outcome: Outcome, latency: Duration) {
         match outcome {
-            Outcome::Work => self.latency_nanos.saturating_record(latency.as_nanos() as u64),
+            Outcome::Work(bytes) => {
+                self.latency_nanos.saturating_record(latency.as_nanos() as u64);
+                self.bytes += bytes as u64;
+            }
             Outcome::Chore => {}
             Outcome::Short => self.short += 1,
             Outcome::Deferred => self.deferred += 1,
@@ -38,6 +47,8 @@ impl Tally {
 
     pub fn merge(&mut self, other: &Self) {
         self.latency_nanos.add(&other.latency_nanos).expect("the bounds are the same");
+        self.bytes += other.bytes;
+        self.unsent += other.unsent;
         self.short += other.short;
         self.deferred += other.deferred;
         self.failovers += other.failovers;
@@ -54,7 +65,7 @@ pub struct Report {
     pub failovers: u64,
     /// The requests that were in flight on each connection.
     pub depth: usize,
-    /// The data that each request read or wrote.
+    /// The data that each READ or WRITE moved.
     pub transfer_bytes: usize,
     /// The time measured.
     pub duration: Duration,
@@ -64,6 +75,9 @@ pub struct Report {
     pub short: u64,
     /// The requests that got DELAY or GRACE.
     pub deferred: u64,
+    /// At a fixed rate: those that were due, and still not sent at the end. No latency has their wait.
+    pub unsent: u64,
+    bytes: u64,
     latency_nanos: Histogram<u64>,
 }
 
@@ -75,7 +89,7 @@ impl Report {
         transfer_bytes: usize,
         duration: Duration,
     ) -> Result<Self> {
-        let Tally { latency_nanos, short, deferred, failovers } = tally;
+        let Tally { latency_nanos, bytes, short, deferred, failovers, unsent } = tally;
         let requests = latency_nanos.len();
         if requests == 0 {
             return Err(Cause::NoWork { deferred, short }.into());
@@ -89,6 +103,8 @@ impl Report {
             requests,
             short,
             deferred,
+            unsent,
+            bytes,
             latency_nanos,
         })
     }
@@ -100,7 +116,7 @@ impl Report {
 
     /// The rate of file data.
     pub fn bytes_per_second(&self) -> f64 {
-        self.requests_per_second() * self.transfer_bytes as f64
+        self.bytes as f64 / self.duration.as_secs_f64()
     }
 
     /// The latency that `percentile` (0 to 100) percent of the requests stayed within.

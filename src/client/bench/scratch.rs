@@ -5,6 +5,9 @@ use super::settings::{LARGE_BYTES, Settings, Workload};
 use crate::client::connection::random;
 use crate::client::{Client, File, Handle, Options, Result, Status, Target};
 
+/// The files that are made only to be listed.
+pub(super) const LISTED_FILES: usize = 100;
+
 pub(super) struct Scratch {
     pub name: String,
     pub dir: Handle,
@@ -29,9 +32,13 @@ impl Scratch {
         settings: &Settings,
         content: &Content,
     ) -> Result<()> {
-        if workload.transfer_bytes(client) != 0 {
+        if workload.transfer_bytes(client, settings) != 0 {
             let share = settings.working_set_bytes / settings.connections;
             self.file_bytes = share.next_multiple_of(LARGE_BYTES) as u64;
+        }
+        for index in (0..LISTED_FILES).filter(|_| workload == Workload::ReadDir) {
+            let file = client.create(&self.dir, format!("listed-{index}"), 0o600)?;
+            client.close(file)?;
         }
         for index in 0..settings.connections {
             settings.check_not_stopped()?;

@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use super::Progress;
 use crate::Transport;
 use crate::client::error::{Cause, Result};
 use crate::client::{Client, Options};
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_DEPTH: usize = 1024;
+const MAX_RATE: f64 = 1e9;
 const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 3600);
 /// More than a processor caches, little for a server to cache.
 const WORKING_SET_BYTES: usize = 64 << 20;
@@ -32,12 +34,24 @@ pub enum Workload {
     Write1M,
     /// OPEN of a file by name and CLOSE, in turn. The pair counts as two requests.
     OpenClose,
+    /// LOOKUP of a file, GETFH and GETATTR.
+    Lookup,
+    /// LOCK of a range and LOCKU, in turn. A connection's requests in flight share one file.
+    Lock,
+    /// OPEN that creates a file, CLOSE and REMOVE, in turn. All share one directory.
+    Create,
+    /// READDIR of a whole directory of 100 files and one for each connection, with attributes.
+    ReadDir,
+    /// Of every 20 turns: 7 `GetAttr`, 5 `Lookup`, 4 `Read4K`, 2 `Write4K`, 1 `OpenClose`, 1 `Create`.
+    Mix,
 }
 
 impl Workload {
     /// Every workload.
-    pub const ALL: &[Self] =
-        &[Self::GetAttr, Self::Read4K, Self::Write4K, Self::Read1M, Self::Write1M, Self::OpenClose];
+    pub const ALL: &[Self] = {
+        use Workload::*;
+        &[GetAttr, Lookup, Read4K, Write4K, OpenClose, Lock, Create, ReadDir, Mix, Read1M, Write1M]
+    };
 
     /// Its name on the command line, such as `read-4k`.
     pub fn name(self) -> &'static str {
@@ -48,6 +62,24 @@ impl Workload {
             Self::Read1M => "read-1m",
             Self::Write1M => "write-1m",
             Self::OpenClose => "open-close",
+            Self::Lookup => "lookup",
+            Self::Lock => "lock",
+            Self::Create => "create",
+            Self::ReadDir => "readdir",
+            Self::Mix => "mix",
+        }
+    }
+
+    /// What it does in this turn.
+    pub(super) fn in_turn(self, turn: u64) -> Self {
+        match (self, turn % 20) {
+            (Self::Mix, 0 | 3 | 6 | 9 | 12 | 15 | 18) => Self::GetAttr,
+            (Self::Mix, 1 | 5 | 10 | 13 | 17) => Self::Lookup,
+            (Self::Mix, 2 | 7 | 11 | 16) => Self::Read4K,
+            (Self::Mix, 4 | 14) => Self::Write4K,
+            (Self::Mix, 8) => Self::OpenClose,
+            (Self::Mix, _) => Self::Create,
+            _ => self,
         }
     }
 
@@ -59,11 +91,18 @@ impl Workload {
         if self.is_large() { 2 } else { 16 }
     }
 
-    pub(super) fn transfer_bytes(self, client: &Client) -> usize {
+    pub(super) fn transfer_bytes(self, client: &Client, settings: &Settings) -> usize {
         let limits = client.mounts.all[client.root().mount()].limits;
-        let size = if self.is_large() { LARGE_BYTES } else { SMALL_BYTES };
+        let usual = if self.is_large() { LARGE_BYTES } else { SMALL_BYTES };
+        let size = settings.transfer_bytes.unwrap_or(usual);
         match self {
-            Self::GetAttr | Self::OpenClose => 0,
+            Self::GetAttr
+            | Self::OpenClose
+            | Self::Lookup
+            | Self::Lock
+            | Self::Create
+            | Self::ReadDir => 0,
+            Self::Mix => size.min(limits.read_bytes).min(limits.write_bytes),
             Self::Read4K | Self::Read1M => size.min(limits.read_bytes),
             Self::Write4K | Self::Write1M => size.min(limits.write_bytes),
         }
@@ -82,6 +121,15 @@ pub struct Settings {
     pub depth: Option<usize>,
     /// How many threads share the connections. Default: 1.
     pub threads: usize,
+    /// What a READ or WRITE moves, at most 1 MiB. Default: the workload's.
+    pub transfer_bytes: Option<usize>,
+    /// The requests a second that are due, on all connections together. A request's latency then
+    /// counts from when it was due, however late it is sent. Default: as many as are answered.
+    pub rate: Option<f64>,
+    /// Whether data that is read is compared with what was written. Default: yes.
+    pub checks_data: bool,
+    /// For another thread to watch.
+    pub progress: Arc<Progress>,
     /// How long the load runs before it is measured. Default: 1 second.
     pub warm_up: Duration,
     /// How long it is measured. Default: 5 seconds.
@@ -104,6 +152,10 @@ impl Default for Settings {
             connections: 4,
             depth: None,
             threads: 1,
+            transfer_bytes: None,
+            rate: None,
+            checks_data: true,
+            progress: Arc::default(),
             warm_up: Duration::from_secs(1),
             duration: Duration::from_secs(5),
             stop: Arc::default(),
@@ -120,6 +172,10 @@ impl Settings {
             format!("the depth is out of range; give 1 to {MAX_DEPTH}")
         } else if !(1..=self.connections).contains(&self.threads) {
             format!("each thread needs a connection; give 1 to {} threads", self.connections)
+        } else if self.transfer_bytes.is_some_and(|bytes| !(1..=LARGE_BYTES).contains(&bytes)) {
+            format!("the size is out of range; give 1 to {LARGE_BYTES} bytes")
+        } else if self.rate.is_some_and(|rate| !(1.0..=MAX_RATE).contains(&rate)) {
+            format!("the rate is out of range; give 1 to {MAX_RATE} requests a second")
         } else if self.duration.is_zero() || self.duration.max(self.warm_up) > MAX_DURATION {
             "a time is out of range; measure for more than 0 seconds and at most a week".into()
         } else {

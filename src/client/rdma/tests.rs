@@ -33,7 +33,11 @@ fn call_of(ops: &[Op<'_>]) -> (Vec<u8>, Outline) {
     let mut batch = Batch::default();
     for ops in [&[write(b"odd")], ops] {
         let count = ops.len() as u32;
-        batch.push(&call, &CompoundHeader { tag: Bounded(b""), minor_version: 0, count }, ops);
+        batch.push(
+            (&call, &CompoundHeader { tag: Bounded(b""), minor_version: 0, count }),
+            ops,
+            Some,
+        );
     }
     batch.mark_calls_sent(1);
     let bytes = batch.unsent().collect::<Vec<_>>().concat();

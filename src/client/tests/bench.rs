@@ -76,6 +76,28 @@ fn a_run_renews_its_lease_and_a_stop_closes_what_is_open() {
 }
 
 #[test]
+fn every_workload_leaves_no_file_open_or_lock_on_a_real_server() {
+    let export = crate::Export::memory().root_squash(false);
+    let server = crate::Server::builder(export).listen(([127, 0, 0, 1], 0).into()).start().unwrap();
+    let target = format!("{}:/", server.addresses()[0]).parse().unwrap();
+    let mut client = Client::connect(&target, &Options::default()).unwrap();
+    for &workload in Workload::ALL {
+        let settings = Settings { working_set_bytes: 2 << 20, ..endless() };
+        let error = std::thread::scope(|scope| {
+            let running = scope.spawn(|| run(&target, workload, &settings));
+            while settings.progress.requests() < 100 && !running.is_finished() {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            settings.stop.store(true, Ordering::Relaxed);
+            running.join().unwrap().unwrap_err()
+        });
+        assert!(matches!(error.cause(), Cause::Stopped), "{workload:?}: {error}");
+        let (status, names) = (server.status(), client.list(&client.root()).unwrap());
+        assert_eq!((status.opens, status.locks, names.len()), (0, 0, 0), "{workload:?}");
+    }
+}
+
+#[test]
 fn what_cannot_be_removed_is_named() {
     let mock = Mock::start(|op| matches!(op, Op::Remove(_)).then_some(Err(Status::Access)));
     let settings = settings(Duration::from_millis(1));

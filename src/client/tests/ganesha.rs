@@ -187,7 +187,7 @@ fn every_workload_runs_within_the_limits_and_leaves_nothing() {
         assert_eq!(report.short, 0);
         report.transfer_bytes
     });
-    assert_eq!(transfers.collect::<Vec<_>>(), [0, 4096, 4096, 16384, 8192, 0]);
+    assert_eq!(transfers.collect::<Vec<_>>(), [0, 0, 4096, 4096, 0, 0, 0, 0, 4096, 16384, 8192]);
     assert_eq!(fs::read_dir(server.path("strict")).unwrap().count(), 0);
 }
 

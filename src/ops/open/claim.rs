@@ -161,8 +161,8 @@ async fn take_share<'c>(
     let prepare = async {
         cx.patiently(RECORD_HOLD, |_| file.export.volume.enrol(owner)).await?;
         if target.truncate {
-            storage.set_size(&file.id, 0).await?;
-            storage.settle(&file.id).await?;
+            Box::pin(storage.set_size(&file.id, 0)).await?;
+            Box::pin(storage.settle(&file.id)).await?;
         }
         Ok(())
     };

@@ -117,8 +117,7 @@ impl Intervals {
             if lock.range.first > range.last {
                 return None;
             }
-            let clashes = mode == LockMode::Exclusive || lock.mode == LockMode::Exclusive;
-            if clashes && lock.range.last >= range.first && counts(&lock) {
+            if lock.clashes_with(range, mode) && counts(&lock) {
                 return Some(lock);
             }
             node.right.find_conflict(range, mode, counts)

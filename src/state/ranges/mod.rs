@@ -1,10 +1,9 @@
 //! The byte-range locks of one file, as an immutable value. A change costs O(log n).
 
 mod intervals;
+mod store;
 
-use rpds::RedBlackTreeMapSync;
-
-use self::intervals::Intervals;
+pub(super) use self::store::Locks;
 use super::owner::OwnerId;
 use crate::proto::{LOCK_TO_END, LockType, Status};
 
@@ -67,69 +66,56 @@ pub(super) struct Holder {
     pub lock_owner: OwnerId,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Lock {
     pub holder: Holder,
     pub range: Range,
     pub mode: LockMode,
 }
 
-/// A holder's locks never overlap, and two of the same mode never touch.
-#[derive(Clone, Default)]
-pub(super) struct Locks {
-    /// Every lock by holder and first byte, to split and merge.
-    by_holder: RedBlackTreeMapSync<(Holder, u64), Lock>,
-    /// The same locks by position, to find conflicts.
-    by_position: Intervals,
+impl Lock {
+    fn clashes_with(&self, range: Range, mode: LockMode) -> bool {
+        (mode == LockMode::Exclusive || self.mode == LockMode::Exclusive)
+            && self.range.first <= range.last
+            && self.range.last >= range.first
+    }
 }
 
+/// A holder's locks never overlap, and two of the same mode never touch.
 impl Locks {
-    pub fn len(&self) -> usize {
-        self.by_holder.size()
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &Lock> {
-        self.by_holder.values()
-    }
-
-    /// A lock that stands in the way. Those of `asker` never do.
-    pub fn conflict(&self, range: Range, mode: LockMode, asker: Option<OwnerId>) -> Option<Lock> {
-        self.by_position.find_conflict(range, mode, &|lock| Some(lock.holder.lock_owner) != asker)
-    }
-
     pub fn has_any(&self, holder: Holder) -> bool {
         self.of(holder).next().is_some()
     }
 
     pub fn of(&self, holder: Holder) -> impl Iterator<Item = &Lock> {
-        self.by_holder.range((holder, 0)..=(holder, u64::MAX)).map(|(_, lock)| lock)
+        self.starting_in(holder, Range::ALL)
     }
 
     /// Removes up to `*quota` of the locks of `holder` that lie within `range`, and takes them off
     /// the quota. Returns whether that was all of them.
     pub fn shed(&mut self, holder: Holder, range: Range, quota: &mut usize) -> bool {
-        let before = self.by_holder.clone();
-        let starting_within = before.range((holder, range.first)..=(holder, range.last));
-        let mut within =
-            starting_within.map(|(_, lock)| *lock).filter(|lock| lock.range.last <= range.last);
-        for lock in within.by_ref().take(*quota) {
-            self.remove(lock);
+        loop {
+            let first = self.starting_in(holder, range).next().copied();
+            match first.filter(|lock| lock.range.last <= range.last) {
+                None => return true,
+                Some(_) if *quota == 0 => return false,
+                Some(lock) => self.remove(lock),
+            }
             *quota -= 1;
         }
-        within.next().is_none()
     }
 
     /// Makes `mode` what `holder` has on `range`, whatever it had; `None` unlocks.
     pub fn set(&mut self, holder: Holder, range: Range, mode: Option<LockMode>) {
-        let before = self.by_holder.clone();
-        let touching = before
-            .range((holder, 0)..=(holder, range.last.saturating_add(1)))
-            .rev()
-            .map(|(_, lock)| *lock)
-            .take_while(|lock| lock.range.last.saturating_add(1) >= range.first);
+        let last_touching = |locks: &Self, last| {
+            let lock = locks.starting_in(holder, Range { first: 0, last }).next_back().copied();
+            lock.filter(|lock| lock.range.last.saturating_add(1) >= range.first)
+        };
+        let mut up_to = Some(range.last.saturating_add(1));
         let mut merged = range;
-        for old in touching {
+        while let Some(old) = up_to.and_then(|last| last_touching(self, last)) {
             let Range { first, last } = old.range;
+            up_to = first.checked_sub(1);
             if Some(old.mode) == mode {
                 self.remove(old);
                 merged = Range { first: merged.first.min(first), last: merged.last.max(last) };
@@ -146,15 +132,5 @@ impl Locks {
         if let Some(mode) = mode {
             self.insert(Lock { holder, range: merged, mode });
         }
-    }
-
-    fn insert(&mut self, lock: Lock) {
-        self.by_holder.insert_mut((lock.holder, lock.range.first), lock);
-        self.by_position = self.by_position.with(lock);
-    }
-
-    fn remove(&mut self, lock: Lock) {
-        self.by_holder.remove_mut(&(lock.holder, lock.range.first));
-        self.by_position = self.by_position.without(lock);
     }
 }

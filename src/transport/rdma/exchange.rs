@@ -131,7 +131,7 @@ pub(super) fn lay_out_reply(
 
     let chunks = plan.header.chunks;
     let mut writes = Vec::new();
-    let Outgoing { message, rooms } = reply;
+    let Outgoing { message, rooms, .. } = reply;
     for ((chunk, room), payload) in
         chunks.writes.into_iter().zip(rooms).zip(message.take_payloads())
     {

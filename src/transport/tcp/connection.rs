@@ -11,10 +11,10 @@ use socket2::Socket;
 
 use super::framing::{Reassembler, TooLong};
 use crate::rpc::{AuthStatus, Fragment, MARK_BYTES, Refusal, Reply};
-use crate::runtime::{Buffer, Core, Gather, Signal};
+use crate::runtime::{Buffer, Core, Gather, Pipe, Signal};
 use crate::transport::outgoing::Payload;
 use crate::transport::{FAREWELL_SECONDS, Hangup, Outgoing, Peer, Service, contained};
-use crate::xdr::{Decoder, Message};
+use crate::xdr::{Decoder, Message, padding};
 
 // Reading stops while any of these three is reached.
 const MAX_RUNNING: usize = 64;
@@ -59,6 +59,7 @@ pub(super) struct Connection<S> {
     socket: Socket,
     peer: Peer,
     pub admitted: bool,
+    is_nonblocking: bool,
     /// The reader task has not ended.
     reading: Cell<bool>,
     /// No more requests are started.
@@ -67,6 +68,8 @@ pub(super) struct Connection<S> {
     running_bytes: Cell<usize>,
     /// Replies, with their record marks, that the writer has not taken yet.
     outbox: RefCell<Message<Payload>>,
+    /// What goes in between, each with the count of the outbox's bytes that come before it.
+    pipes: RefCell<Vec<(usize, Pipe)>>,
     /// The memory of what is in the outbox or being sent.
     unsent_bytes: Cell<usize>,
     /// An empty message for the next reply to be built in.
@@ -82,6 +85,7 @@ impl<S: Service> Connection<S> {
     pub fn new(core: Rc<Core>, service: Rc<S>, socket: Socket, peer: Peer) -> Rc<Self> {
         let admitted = service.admits(peer.address.ip());
         Rc::new(Self {
+            is_nonblocking: socket.set_nonblocking(true).is_ok(),
             core,
             service,
             socket,
@@ -92,6 +96,7 @@ impl<S: Service> Connection<S> {
             running: Cell::new(0),
             running_bytes: Cell::new(0),
             outbox: RefCell::default(),
+            pipes: RefCell::default(),
             unsent_bytes: Cell::new(0),
             spare: Cell::default(),
             reader: Signal::default(),
@@ -187,17 +192,22 @@ impl<S: Service> Connection<S> {
         frames: &mut Reassembler,
         start: &mut impl FnMut(Buffer),
     ) -> io::Result<Option<Buffer>> {
-        while !bytes.is_empty() && self.has_room() && !self.closing.get() {
-            match frames.feed(&mut bytes) {
-                Ok(record) => record.into_iter().for_each(&mut *start),
-                Err(TooLong) => return Err(io::Error::other("a record is over the size limit")),
+        self.core.as_batch(|| {
+            while !bytes.is_empty() && self.has_room() && !self.closing.get() {
+                match frames.feed(&mut bytes) {
+                    Ok(record) => record.into_iter().for_each(&mut *start),
+                    Err(TooLong) => {
+                        return Err(io::Error::other("a record is over the size limit"));
+                    }
+                }
             }
-        }
-        Ok((!bytes.is_empty()).then(|| self.core.buffers.copy_of(bytes)))
+            Ok((!bytes.is_empty()).then(|| self.core.buffers.copy_of(bytes)))
+        })
     }
 
     async fn answer(self: Rc<Self>, request: Buffer) {
         let mut reply = self.spare.take();
+        reply.may_end_in_pipe = self.is_nonblocking;
         let outcome = if self.admitted {
             contained(pin!(self.service.call(&self.peer, &request, &mut reply))).await
         } else {
@@ -215,16 +225,23 @@ impl<S: Service> Connection<S> {
 
     fn queue(&self, mut reply: Outgoing) {
         let mut outbox = self.outbox.borrow_mut();
-        self.unsent_bytes.update(|bytes| bytes + MARK_BYTES + footprint(&reply));
-        outbox.head.put(&Fragment::whole(reply.len()));
+        let piped = reply.end.as_ref().map_or(0, |pipe| pipe.len);
+        let more = piped + padding(piped);
+        self.unsent_bytes.update(|bytes| bytes + MARK_BYTES + footprint(&reply) + more);
+        outbox.head.put(&Fragment::whole(reply.len() + more));
         outbox.append(&mut reply);
+        if let Some(pipe) = reply.end.take() {
+            self.pipes.borrow_mut().push((outbox.len(), pipe));
+            outbox.head.pad(piped);
+        }
         reply.shrink_to(SPARE_BYTES);
         self.spare.set(reply);
     }
 
     /// Returns when the connection has nothing more to do.
     pub async fn write_replies(&self) {
-        let (mut batch, mut gather) = (Message::default(), Gather::default());
+        let (mut batch, mut pipes, mut gather) =
+            (Message::default(), Vec::new(), Gather::default());
         let finished = || !self.reading.get() && self.running.get() == 0;
         loop {
             self.writer.until(|| self.unsent_bytes.get() > 0 || finished()).await;
@@ -232,22 +249,37 @@ impl<S: Service> Connection<S> {
                 return;
             }
             std::mem::swap(&mut batch, &mut *self.outbox.borrow_mut());
-            if self.send(&batch, &mut gather).await.is_err() {
+            std::mem::swap(&mut pipes, &mut *self.pipes.borrow_mut());
+            let piped: usize = pipes.iter().map(|(_, pipe)| pipe.len).sum();
+            if self.send(&batch, &mut pipes, &mut gather).await.is_err() {
                 self.close(Shutdown::Both);
             }
-            self.unsent_bytes.update(|bytes| bytes - footprint(&batch));
+            self.unsent_bytes.update(|bytes| bytes - footprint(&batch) - piped);
             batch.truncate(0);
             batch.shrink_to(SPARE_BYTES);
             self.reader.raise();
         }
     }
 
-    async fn send(&self, batch: &Message<Payload>, gather: &mut Gather) -> io::Result<()> {
-        let mut sent = 0;
-        while sent < batch.len() {
-            self.unread_reply.start(STALL_SECONDS);
-            sent += self.core.send(self.socket.as_fd(), gather, batch.segments(), sent).await?;
-            self.unread_reply.clear();
+    async fn send(
+        &self,
+        batch: &Message<Payload>,
+        pipes: &mut Vec<(usize, Pipe)>,
+        gather: &mut Gather,
+    ) -> io::Result<()> {
+        let (socket, mut sent) = (self.socket.as_fd(), 0);
+        for (end, mut pipe) in
+            pipes.drain(..).map(|(at, pipe)| (at, Some(pipe))).chain([(batch.len(), None)])
+        {
+            while sent < end || pipe.as_ref().is_some_and(|pipe| pipe.len > 0) {
+                self.unread_reply.start(STALL_SECONDS);
+                let part = (sent..end, pipe.is_some());
+                match pipe.as_mut().filter(|_| sent == end) {
+                    Some(pipe) => self.core.send_pipe(socket, pipe).await?,
+                    None => sent += self.core.send(socket, gather, batch.segments(), part).await?,
+                }
+                self.unread_reply.clear();
+            }
         }
         Ok(())
     }

@@ -1,11 +1,8 @@
 //! How long a migration freezes an export, by the amount of its state.
 //!
-//!     cargo bench --bench freeze
-//!
 //! Two servers in this process pass one directory back and forth over loopback. Each open has one
 //! lock, and one more client locks and unlocks throughout.
 
-use std::error::Error;
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -15,7 +12,7 @@ use trunkline::client::{self, Access, Client, File, LockKind, Options, Target};
 use trunkline::migration::{Key, Settings};
 use trunkline::{Export, Rule, Server};
 
-type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
+use crate::Result;
 
 const SIZES: [usize; 3] = [1_000, 10_000, 100_000];
 const FILES_PER_CLIENT: usize = 1_000;
@@ -100,7 +97,7 @@ fn measure(size: usize, shared: bool) -> Result<Vec<[f64; 3]>> {
     times
 }
 
-fn main() -> Result<()> {
+pub fn run() -> Result<()> {
     println!("Milliseconds: the median of {MOVES} moves, and the worst.");
     println!(
         "{:>15}{:>8}{:>18}{:>18}{:>18}",

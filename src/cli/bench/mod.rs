@@ -1,6 +1,8 @@
 //! `trunkline bench`.
 
-use std::net::SocketAddr;
+mod figures;
+mod watch;
+
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -9,16 +11,14 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
 use trunkline::Transport;
 use trunkline::client::Target;
-use trunkline::client::bench::{self, Report, Settings, Workload};
+use trunkline::client::bench::{self, Settings, Workload};
 
+use self::figures::{Figures, headings};
 use super::probe::Trust;
 use super::table::joined;
 use super::{Result, print_line};
 
 const JSON_VERSION: u32 = 1;
-const MIB_BYTES: f64 = (1 << 20) as f64;
-const HEADINGS: [&str; 9] =
-    ["workload", "depth", "bytes", "ops/s", "MiB/s", "p50 µs", "p90 µs", "p99 µs", "p99.9 µs"];
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -49,6 +49,18 @@ pub struct Args {
     /// Threads that share the connections
     #[arg(short, long, value_name = "N", default_value_t = Settings::default().threads)]
     threads: usize,
+    /// The bytes of each READ or WRITE, such as 65536 or 64k, up to 1m [default: the workload's]
+    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    size: Option<usize>,
+    /// Send this many requests a second, and count a latency from when its request was due
+    #[arg(short, long, value_name = "N")]
+    rate: Option<f64>,
+    /// Report the CPU time that this local process takes for a request; repeatable
+    #[arg(long, value_name = "PID")]
+    server_pid: Vec<u32>,
+    /// Do not compare the data that is read, as for a server that keeps none
+    #[arg(long)]
+    no_data_check: bool,
     /// How long to measure each workload
     #[arg(short, long, default_value = "5", value_parser = parse_seconds)]
     seconds: Duration,
@@ -72,6 +84,15 @@ fn workload_parser() -> impl TypedValueParser<Value = Workload> {
         .try_map(move |name| all().find(|workload| workload.name() == name).ok_or("unknown"))
 }
 
+fn parse_size(text: &str) -> std::result::Result<usize, &'static str> {
+    let text = text.to_lowercase();
+    let with_unit = |(unit, bytes): (&str, usize)| {
+        text.strip_suffix(unit)?.parse::<usize>().ok()?.checked_mul(bytes)
+    };
+    ([("k", 1 << 10), ("m", 1 << 20), ("", 1)].into_iter().find_map(with_unit))
+        .ok_or("give a number of bytes, such as 4096, 64k or 1m")
+}
+
 pub fn parse_seconds(text: &str) -> std::result::Result<Duration, &'static str> {
     (text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()))
         .ok_or("give a number of seconds, such as 5 or 0.5")
@@ -87,6 +108,9 @@ impl Args {
         settings.connections = self.connections;
         settings.depth = self.depth;
         settings.threads = self.threads;
+        settings.transfer_bytes = self.size;
+        settings.rate = self.rate;
+        settings.checks_data = !self.no_data_check;
         settings.duration = self.seconds;
         settings.warm_up = self.warm_up;
         let client = &mut settings.client;
@@ -115,14 +139,16 @@ pub fn run(args: Args) -> Result {
     let workloads = if args.workloads.is_empty() { Workload::ALL } else { &args.workloads };
     let mut results = Vec::new();
     for &workload in workloads {
-        let figures = Figures::new(workload, &bench::run(&target, workload, &settings)?);
+        let run = || bench::run(&target, workload, &settings);
+        let (report, cpu) = watch::during(workload, &settings.progress, &args.server_pid, run)?;
+        let figures = Figures::new(workload, &report?, cpu);
         if !args.json {
             if results.is_empty() {
                 print_line(format!("{target} over {}", transport.to_string().to_uppercase()))?;
                 if args.trunks {
                     print_line(format!("Trunks: {}", joined(&figures.trunks)))?;
                 }
-                print_line(table_line(HEADINGS.map(String::from)))?;
+                print_line(headings())?;
             }
             print_line(figures.row())?;
         }
@@ -135,6 +161,7 @@ pub fn run(args: Args) -> Result {
             transport,
             connections: args.connections,
             threads: args.threads,
+            rate: args.rate,
             seconds: args.seconds.as_secs_f64(),
             warm_up_seconds: args.warm_up.as_secs_f64(),
             results,
@@ -150,78 +177,8 @@ struct Document {
     transport: Transport,
     connections: usize,
     threads: usize,
+    rate: Option<f64>,
     seconds: f64,
     warm_up_seconds: f64,
     results: Vec<Figures>,
-}
-
-#[derive(Serialize)]
-struct Figures {
-    workload: &'static str,
-    depth: usize,
-    transfer_bytes: usize,
-    ops: u64,
-    short: u64,
-    deferred: u64,
-    trunks: Vec<SocketAddr>,
-    failovers: u64,
-    ops_per_second: f64,
-    mib_per_second: f64,
-    latency_micros: Latencies,
-}
-
-#[derive(Serialize)]
-struct Latencies {
-    p50: f64,
-    p90: f64,
-    p99: f64,
-    p99_9: f64,
-}
-
-impl Figures {
-    fn new(workload: Workload, report: &Report) -> Self {
-        let [p50, p90, p99, p99_9] = [50.0, 90.0, 99.0, 99.9]
-            .map(|percentile| report.latency(percentile).as_nanos() as f64 / 1000.0);
-        Self {
-            workload: workload.name(),
-            depth: report.depth,
-            transfer_bytes: report.transfer_bytes,
-            ops: report.requests,
-            short: report.short,
-            deferred: report.deferred,
-            trunks: report.trunks.iter().map(|(address, _)| *address).collect(),
-            failovers: report.failovers,
-            ops_per_second: report.requests_per_second(),
-            mib_per_second: report.bytes_per_second() / MIB_BYTES,
-            latency_micros: Latencies { p50, p90, p99, p99_9 },
-        }
-    }
-
-    fn row(&self) -> String {
-        let Latencies { p50, p90, p99, p99_9 } = self.latency_micros;
-        let of_data = |cell| if self.transfer_bytes == 0 { "-".into() } else { cell };
-        let line = table_line([
-            self.workload.into(),
-            self.depth.to_string(),
-            of_data(self.transfer_bytes.to_string()),
-            format!("{:.0}", self.ops_per_second),
-            of_data(format!("{:.1}", self.mib_per_second)),
-            format!("{p50:.1}"),
-            format!("{p90:.1}"),
-            format!("{p99:.1}"),
-            format!("{p99_9:.1}"),
-        ]);
-        let line = match self.failovers {
-            0 => line,
-            failovers => format!("{line}  failovers: {failovers}"),
-        };
-        match (self.short, self.deferred) {
-            (0, 0) => line,
-            (short, deferred) => format!("{line}  not counted: {short} short, {deferred} deferred"),
-        }
-    }
-}
-
-fn table_line([name, depth, rest @ ..]: [String; HEADINGS.len()]) -> String {
-    rest.iter().fold(format!("{name:<10} {depth:>5}"), |line, cell| format!("{line} {cell:>9}"))
 }

@@ -1,0 +1,101 @@
+//! The state table alone.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use super::introduction;
+use crate::proto::{ClientId, OwnerName, StateId, share};
+use crate::state::{
+    Access, Actor, FileRef, Issuer, LockMode, LockRequest, Millis, OwnerKind, Principal, Range,
+    Settings, Share, Table, Volume,
+};
+use crate::xdr::Bounded;
+
+const UID: u32 = 1000;
+const NOW: Millis = Millis(1);
+
+fn at_once<F: Future>(future: F) -> F::Output {
+    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => output,
+        Poll::Pending => panic!("no two workers share an owner"),
+    }
+}
+
+pub struct StateTable {
+    table: Table,
+    volume: Arc<Volume>,
+}
+
+impl StateTable {
+    pub fn new(shards: usize) -> Self {
+        let table = Table::new(Settings {
+            issuer: Issuer(1),
+            secret: [0; 16],
+            lease_millis: 90_000,
+            shards,
+            max_clients: 1 << 16,
+            max_bytes: 1 << 30,
+            max_delegations: 0,
+            call_back_anywhere: false,
+        });
+        Self { table, volume: Arc::default() }
+    }
+
+    /// A client on the core with this number.
+    pub fn worker(&self, shard: usize) -> Worker<'_> {
+        let home = std::net::Ipv4Addr::LOCALHOST;
+        let (principal, peer, reached) = (Principal::Uid(UID), (home, 700).into(), home.into());
+        let actor =
+            Actor { shard, principal, peer, reached, over_rdma: false, connection: 0, now: NOW };
+        let Ok(ticket) = self.table.set_client_id(actor, &introduction(&shard.to_string())) else {
+            panic!("no room")
+        };
+        self.table.confirm_client(actor, ticket).expect("it is new");
+        Worker { table: &self.table, volume: &self.volume, actor, client: ticket.client }
+    }
+}
+
+pub struct Worker<'t> {
+    table: &'t Table,
+    volume: &'t Arc<Volume>,
+    actor: Actor,
+    client: ClientId,
+}
+
+impl Worker<'_> {
+    /// Opens a file, locks a byte of its own, checks the stateid for `reads` READs, unlocks and closes.
+    pub fn use_file(&self, object: &[u8], reads: usize) {
+        let (table, file) = (self.table, FileRef { volume: self.volume, object });
+        let claim_owner = |kind| {
+            let name = OwnerName { client: self.client, name: Bounded(b"owner") };
+            at_once(table.claim_owner(kind, name, NOW)).expect("its lease runs")
+        };
+        let claim = |stateid: StateId, kind| {
+            at_once(table.claim_holding(stateid, kind, NOW)).expect("it is held")
+        };
+        let range = Range::new(2 * self.actor.shard as u64, 1).expect("it is not empty");
+
+        let (mut opener, both) =
+            (claim_owner(OwnerKind::Open), Share::new(share::BOTH, share::NONE).expect("valid"));
+        let reservation =
+            table.reserve(self.actor, &mut opener, file, both).expect("nothing is denied");
+        opener.gate().confirm();
+        let open = table.finish_open(self.actor, reservation, UID);
+        drop(opener);
+
+        let (held, request) =
+            (claim(open, OwnerKind::Open), LockRequest { range, mode: LockMode::Exclusive });
+        let lock =
+            table.first_lock(self.actor, &mut claim_owner(OwnerKind::Lock), &held.0, request);
+        let lock = lock.ok().expect("the byte is its own");
+        drop(held);
+        for _ in 0..reads {
+            table.check_io(file, lock, Access::Read, UID, NOW).expect("it is held");
+        }
+        let (held, mut locker) = claim(lock, OwnerKind::Lock);
+        table.unlock(&mut locker, &held, range).expect("it is held");
+        let (held, mut opener) = claim(open, OwnerKind::Open);
+        table.close(&mut opener, &held);
+    }
+}
