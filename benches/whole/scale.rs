@@ -17,6 +17,9 @@ const ROUNDS: usize = 3;
 /// Each open is of a file of its own, on tmpfs. The clients' own records are counted in.
 pub fn memory() -> Result {
     let server = Process::start(Path::new("/dev/shm"), &["--lease", "3600"])?;
+    for number in 0..CLIENTS * OPENS_PER_CLIENT {
+        std::fs::File::create(server.path(&number.to_string()))?;
+    }
     let (mut crowd, before) = (Crowd::connect(server.address), server.resident_bytes()?);
     for first in (0..CLIENTS).map(|client| client * OPENS_PER_CLIENT) {
         crowd.open(first..first + OPENS_PER_CLIENT);

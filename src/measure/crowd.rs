@@ -65,7 +65,7 @@ impl Crowd {
         (ticket.client, file, stateid)
     }
 
-    /// A new client makes and opens the files in the root that have these numbers as names.
+    /// A new client opens the files in the root that have these numbers as names, or makes them.
     pub fn open(&mut self, numbers: Range<usize>) {
         let names: Vec<_> = numbers.map(|number| number.to_string()).collect();
         let ((client, ..), mut seqids) = (self.opener(&names[0]), 3..);

@@ -157,7 +157,7 @@ impl Table {
         modes.set_users(share, uid);
         modes.set_shares(ShareSet::default().with(Share::of(Access::Read)).with(Share::of(access)));
         let delegation = Delegation::new(access, modes, handle, actor.connection);
-        let place = (file.volume.clone(), file.object.into());
+        let place = (file.volume, file.object.into());
         let holding =
             self.add_holding(actor, &mut claim, place, Kind::Delegation(Box::new(delegation)))?;
         self.advance(&holding);

@@ -14,6 +14,7 @@ use super::share::ShareSet;
 use super::sync::atomic::Ordering::{Acquire, Release};
 use super::sync::atomic::{AtomicU16, AtomicU32};
 use super::sync::{SlotId, Slotted};
+use super::volume::VolumeRef;
 use super::{Access, Actor, FileRef, Issuer, Millis, OwnerClaim, OwnerKind, Share, Table, Volume};
 use crate::proto::{ClientId, StateId, Status, next_seqid};
 
@@ -33,7 +34,7 @@ pub(crate) struct Holding {
     adopted_as: Option<Other>,
     seqid: AtomicU32,
     pub(super) owner: Arc<Owner>,
-    pub(super) volume: Arc<Volume>,
+    pub(super) volume: VolumeRef,
     pub(super) object: Arc<[u8]>,
     pub(super) kind: Kind,
 }
@@ -152,7 +153,7 @@ impl Table {
         &self,
         actor: Actor,
         claim: &mut OwnerClaim,
-        place: (Arc<Volume>, Arc<[u8]>),
+        place: (&Arc<Volume>, Arc<[u8]>),
         kind: Kind,
     ) -> Result<Arc<Holding>, Status> {
         self.add_holding_as(None, actor.shard, claim, place, kind)
@@ -164,10 +165,11 @@ impl Table {
         stateid: Option<StateId>,
         shard: usize,
         claim: &mut OwnerClaim,
-        (volume, object): (Arc<Volume>, Arc<[u8]>),
+        (volume, object): (&Arc<Volume>, Arc<[u8]>),
         kind: Kind,
     ) -> Result<Arc<Holding>, Status> {
         let (owner, adopted_as) = (claim.gate().clone(), stateid.map(|stateid| stateid.other));
+        let volume = VolumeRef::through(&mut claim.volume, volume);
         let seqid = AtomicU32::new(stateid.map_or(0, |stateid| stateid.seqid));
         let make = |id| Holding { id, adopted_as, seqid, owner, volume, object, kind };
         let holding = self.holdings.insert(shard, make).ok_or(Status::Resource)?;

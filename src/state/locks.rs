@@ -82,7 +82,7 @@ impl Table {
         if !Arc::ptr_eq(&claim.gate().client, &open.owner.client) {
             return Err(Status::BadStateId.into());
         }
-        let place = (open.volume.clone(), open.object.clone());
+        let place = (&*open.volume, open.object.clone());
         let lock_state =
             self.add_holding(actor, claim, place, Kind::Lock { open: open.clone() })?;
         let locked = self.take_lock(&lock_state, request, actor.now, |file| {

@@ -39,7 +39,7 @@ impl Table {
         let open = match held {
             Some(open) => open,
             None => {
-                let place = (file.volume.clone(), file.object.into());
+                let place = (file.volume, file.object.into());
                 let open = self.add_holding(actor, claim, place, Kind::Open(OpenModes::new()))?;
                 open.owner.client.open_count.fetch_add(1, Relaxed);
                 open

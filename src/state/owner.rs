@@ -2,7 +2,7 @@
 //! that needs two claims takes the open-owner's first.
 
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use foldhash::fast::FixedState;
 use rpds::RedBlackTreeMapSync;
@@ -13,7 +13,7 @@ use super::sequence::Sequence;
 use super::sync::atomic::AtomicBool;
 use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::sync::{Claim, Gate, SlotId};
-use super::{Holding, Millis, Table};
+use super::{Holding, Millis, Table, Volume};
 use crate::proto::{ClientId, OwnerName, Status};
 use crate::xdr::xdr_enum;
 
@@ -66,6 +66,8 @@ pub(crate) struct OwnerData {
     pub(super) holdings: HashSet<SlotId, FixedState>,
     /// The last closed open, whose stateid has to lead here if the CLOSE is sent again.
     pub(super) last_closed: Option<Arc<Holding>>,
+    /// What its latest stateids have.
+    pub(super) volume: Weak<Arc<Volume>>,
     pub(super) last_used: Millis,
     /// When a migration last added to its sequence.
     pub(super) merged: Millis,

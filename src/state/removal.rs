@@ -44,7 +44,7 @@ impl Table {
         for owner in self.clients.values().iter().flat_map(|client| owners_of(client)) {
             // One that is busy is so on another export, and stays.
             let Some(mut claim) = owner.try_claim() else { continue };
-            if let Some(closed) = claim.last_closed.take_if(|it| std::ptr::eq(&*it.volume, volume))
+            if let Some(closed) = claim.last_closed.take_if(|it| std::ptr::eq(&**it.volume, volume))
             {
                 self.free_holding(&closed);
             }

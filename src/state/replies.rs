@@ -67,10 +67,15 @@ pub(crate) enum CacheLane {
 #[derive(Default)]
 pub(crate) struct ReplyLog([VecDeque<(Arc<Entry>, usize)>; 2]);
 
-#[derive(Default)]
 pub(crate) struct ReplyCache {
     entries: Map<CallKey, Arc<Entry>>,
     large_bytes: AtomicUsize,
+}
+
+impl Default for ReplyCache {
+    fn default() -> Self {
+        Self { entries: Map::busy(), large_bytes: AtomicUsize::new(0) }
+    }
 }
 
 /// The right to run a call, or to read its reply. Duplicates wait while it is held.

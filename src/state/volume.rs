@@ -1,7 +1,7 @@
 //! One export's part of the table.
 
 use std::hash::BuildHasher;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use foldhash::fast::FixedState;
 
@@ -39,13 +39,35 @@ pub(crate) struct Volume {
 impl Default for Volume {
     fn default() -> Self {
         Self {
-            files: Index::default(),
+            files: Index::busy(),
             recovery: None,
             write_delegations: AtomicUsize::new(0),
             frozen: AtomicBool::new(false),
             seen_frozen: AtomicU64::new(0),
             stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
         }
+    }
+}
+
+/// A reference that an owner's stateids count among themselves, where no other core writes.
+#[expect(clippy::redundant_allocation, reason = "the second count is the point")]
+pub(super) struct VolumeRef(Arc<Arc<Volume>>);
+
+impl VolumeRef {
+    pub fn through(last: &mut Weak<Arc<Volume>>, volume: &Arc<Volume>) -> Self {
+        Self(last.upgrade().filter(|last| Arc::ptr_eq(&**last, volume)).unwrap_or_else(|| {
+            let new = Arc::new(volume.clone());
+            *last = Arc::downgrade(&new);
+            new
+        }))
+    }
+}
+
+impl std::ops::Deref for VolumeRef {
+    type Target = Arc<Volume>;
+
+    fn deref(&self) -> &Arc<Volume> {
+        &self.0
     }
 }
 

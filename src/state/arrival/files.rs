@@ -39,7 +39,7 @@ impl Arrival<'_> {
             return Err(conflict());
         }
         table.check_room(claim).map_err(|_| ArrivalError::Full)?;
-        let place = (self.volume.clone(), object.clone());
+        let place = (&self.volume, object.clone());
         table.add_holding_as(Some(stateid), 0, claim, place, kind).map_err(|status| match status {
             Status::Resource => ArrivalError::Full,
             _ => conflict(),

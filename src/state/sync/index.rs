@@ -13,6 +13,10 @@ pub(crate) trait Vacancy: Clone + Default + Send + Sync + 'static {
 pub(crate) struct Index<V>(Map<Arc<[u8]>, Rcu<V>>);
 
 impl<V: Vacancy> Index<V> {
+    pub fn busy() -> Self {
+        Self(Map::busy())
+    }
+
     #[cfg(test)]
     pub fn len(&self) -> usize {
         self.0.len()

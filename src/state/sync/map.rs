@@ -15,6 +15,15 @@ impl<K, V> Default for Map<K, V> {
 }
 
 impl<K: Hash + Eq, V> Map<K, V> {
+    /// For one whose entries come and go with requests. Each batch of removed entries that is freed
+    /// interrupts every core (`membarrier`), and a small table soon fills up with their tombstones.
+    pub fn busy() -> Self {
+        const BATCH: usize = 1024;
+        const CAPACITY: usize = 4096;
+        let builder = papaya::HashMap::builder().hasher(RandomState::default()).capacity(CAPACITY);
+        Self(builder.collector(seize::Collector::new().batch_size(BATCH)).build())
+    }
+
     pub fn len(&self) -> usize {
         self.0.len()
     }

@@ -14,6 +14,10 @@ impl<K, V> Default for Map<K, V> {
 }
 
 impl<K: Eq, V> Map<K, V> {
+    pub fn busy() -> Self {
+        Self::default()
+    }
+
     pub fn len(&self) -> usize {
         self.0.lock().unwrap().len()
     }

@@ -4,6 +4,7 @@
 
 mod gate;
 mod index;
+mod limbo;
 #[cfg_attr(crossbeam_loom, path = "map_model.rs")]
 mod map;
 mod rcu;

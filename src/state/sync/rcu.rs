@@ -3,6 +3,7 @@
 use crossbeam_epoch::{self as epoch, Atomic, Owned, Shared};
 
 use super::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use super::limbo::retire;
 
 /// Holds a value until it is retired, and none ever after.
 pub(crate) struct Rcu<T>(Atomic<T>);
@@ -44,8 +45,10 @@ impl<T: Send + Sync + 'static> Rcu<T> {
                     .is_ok(),
             };
             if swapped {
+                // SAFETY: it is called once, on what was made as an `Owned`.
+                let free = |value: *mut ()| drop(unsafe { Owned::<T>::from_raw(value.cast()) });
                 // SAFETY: this thread unlinked the value, so nobody else will find or destroy it.
-                unsafe { guard.defer_destroy(current) };
+                unsafe { retire(&guard, current.as_raw().cast_mut().cast(), free) };
                 return Some(Ok(result));
             }
         }

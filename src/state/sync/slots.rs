@@ -11,6 +11,7 @@ use crossbeam_utils::CachePadded;
 
 use super::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use super::atomic::{AtomicPtr, AtomicU32, AtomicU64};
+use super::limbo::retire;
 
 /// A shard has this many pages of this many slots. Loom follows every atomic, so it gets few.
 const FANOUT: u32 = if cfg!(crossbeam_loom) { 2 } else { 2048 };
@@ -184,9 +185,10 @@ impl<T: Slotted> Slots<T> {
         if slot.value.compare_exchange(pointer, null_mut(), AcqRel, Relaxed).is_err() {
             return false;
         }
-        // SAFETY: the swap passed the slot's reference to this thread.
-        let owned = unsafe { Arc::from_raw(pointer) };
-        guard.defer(move || drop(owned));
+        // SAFETY: it is called once, on the reference that was the slot's.
+        let free = |value: *mut ()| drop(unsafe { Arc::<T>::from_raw(value.cast()) });
+        // SAFETY: the swap unlinked that reference, and passed it to this thread.
+        unsafe { retire(&guard, pointer.cast(), free) };
         // A slot that has run out of generations is not used again.
         if let Some(next) = id.generation.checked_add(1) {
             slot.generation.store(next, Relaxed);
