@@ -13,6 +13,8 @@ const CLIENTS: usize = 10_000;
 const OPENS_PER_CLIENT: usize = 100;
 const SIZES: [usize; 2] = [10_000, 100_000];
 const ROUNDS: usize = 3;
+const ROWS: [&str; 4] =
+    ["locks, rising", "locks, scattered", "creates in a directory", "entries listed"];
 
 /// Each open is of a file of its own, on tmpfs. The clients' own records are counted in.
 pub fn memory() -> Result {
@@ -30,28 +32,29 @@ pub fn memory() -> Result {
     Ok(())
 }
 
-/// Microseconds for each of `size` locks on a file, creates in a directory, and entries listed.
-fn costs(size: usize) -> Result<[f64; 3]> {
+/// Microseconds for each of `size` things, for each of the [`ROWS`].
+fn costs(size: usize) -> Result<[f64; ROWS.len()]> {
     let server = Process::start(&std::env::temp_dir(), &["--no-sync"])?;
     let mut crowd = Crowd::connect(server.address);
     let mut client = Client::connect(&server.target()?, &Options::default())?;
-    let began = Instant::now();
-    crowd.lock("locked", size as u32);
-    let locked = Instant::now();
+    let mut lap = Instant::now();
+    let mut cost =
+        || std::mem::replace(&mut lap, Instant::now()).elapsed().as_secs_f64() * 1e6 / size as f64;
+    crowd.lock("rising", size as u32, 1);
+    let rising = cost();
+    crowd.lock("scattered", size as u32, 2_654_435_761);
+    let scattered = cost();
     crowd.open(0..size);
-    let made = Instant::now();
-    assert_eq!(client.list(&client.root())?.len(), size + 1);
-    Ok([locked - began, made - locked, made.elapsed()]
-        .map(|time| time.as_secs_f64() * 1e6 / size as f64))
+    let made = cost();
+    assert_eq!(client.list(&client.root())?.len(), size + 2);
+    Ok([rising, scattered, made, cost()])
 }
 
 pub fn growth() -> Result {
     let rounds: Vec<_> =
         (0..ROUNDS).map(|_| Ok([costs(SIZES[0])?, costs(SIZES[1])?])).collect::<Result<_>>()?;
     println!("µs each, the median of {ROUNDS} {:>10}{:>10}{:>10}", SIZES[0], SIZES[1], "growth");
-    for (row, name) in
-        ["locks on one file", "creates in a directory", "entries listed"].iter().enumerate()
-    {
+    for (row, name) in ROWS.iter().enumerate() {
         let [small, large] = [0, 1].map(|size| {
             let mut times: Vec<_> = rounds.iter().map(|round| round[size][row]).collect();
             times.sort_by(f64::total_cmp);

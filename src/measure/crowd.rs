@@ -76,12 +76,13 @@ impl Crowd {
         }
     }
 
-    /// A new client takes `count` locks on a new file, in scattered order and with none touching.
-    pub fn lock(&mut self, name: &str, count: u32) {
+    /// A new client takes `count` locks on a new file, none touching. They are at the multiples of
+    /// `stride`, which is odd, modulo 2^32.
+    pub fn lock(&mut self, name: &str, count: u32, stride: u32) {
         let (client, file, open_stateid) = self.opener(name);
         let (put, lock_type) = (Op::PutFh(Bounded(&file)), LockType::Write);
         let lock = |number: u32, locker| {
-            let offset = 2 * u64::from(number.wrapping_mul(2_654_435_761));
+            let offset = 2 * u64::from(number.wrapping_mul(stride));
             Op::Lock(LockArgs { lock_type, reclaim: false, offset, length: 1, locker })
         };
         let first = NewLocker { open_seqid: 3, open_stateid, lock_seqid: 0, owner: owner(client) };

@@ -1,6 +1,7 @@
 //! All that is held on one file, as one immutable value.
 
-use std::sync::Arc;
+use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, LazyLock};
 
 use rpds::RedBlackTreeMapSync;
 
@@ -58,15 +59,36 @@ impl Opens {
     }
 }
 
+/// What most open files have none of.
+#[derive(Clone, Default)]
+pub(super) struct Extras {
+    pub lock_states: RedBlackTreeMapSync<Holder, Arc<Holding>>,
+    pub locks: Locks,
+    /// Any number of read delegations, or one client's write delegation.
+    delegations: RedBlackTreeMapSync<OwnerId, Arc<Holding>>,
+}
+
 /// Each lock belongs to one of the lock states, and each of those to one of the opens.
 #[derive(Clone, Default)]
 pub(super) struct FileState {
     shares: ShareCounts,
     opens: Opens,
-    pub lock_states: RedBlackTreeMapSync<Holder, Arc<Holding>>,
-    pub locks: Locks,
-    /// Any number of read delegations, or one client's write delegation.
-    delegations: RedBlackTreeMapSync<OwnerId, Arc<Holding>>,
+    extras: Option<Box<Extras>>,
+}
+
+impl Deref for FileState {
+    type Target = Extras;
+
+    fn deref(&self) -> &Extras {
+        static NONE: LazyLock<Extras> = LazyLock::new(Extras::default);
+        self.extras.as_deref().unwrap_or_else(|| &NONE)
+    }
+}
+
+impl DerefMut for FileState {
+    fn deref_mut(&mut self) -> &mut Extras {
+        self.extras.get_or_insert_default()
+    }
 }
 
 impl Vacancy for FileState {

@@ -30,8 +30,6 @@ pub(super) fn take_apart(other: &Other) -> (Issuer, SlotId) {
 /// change it.
 pub(crate) struct Holding {
     id: SlotId,
-    /// Its `other`, if it was adopted.
-    adopted_as: Option<Other>,
     seqid: AtomicU32,
     pub(super) owner: Arc<Owner>,
     pub(super) volume: VolumeRef,
@@ -169,9 +167,9 @@ impl Table {
         kind: Kind,
     ) -> Result<Arc<Holding>, Status> {
         let (owner, adopted_as) = (claim.gate().clone(), stateid.map(|stateid| stateid.other));
-        let volume = VolumeRef::through(&mut claim.volume, volume);
+        let volume = VolumeRef::new(volume, adopted_as, &mut claim.volume);
         let seqid = AtomicU32::new(stateid.map_or(0, |stateid| stateid.seqid));
-        let make = |id| Holding { id, adopted_as, seqid, owner, volume, object, kind };
+        let make = |id| Holding { id, seqid, owner, volume, object, kind };
         let holding = self.holdings.insert(shard, make).ok_or(Status::Resource)?;
         if adopted_as.is_some_and(|other| !self.adopted.insert_new(other, holding.id)) {
             self.holdings.remove(&holding);
@@ -193,7 +191,7 @@ impl Table {
     /// Makes a stateid unknown.
     pub(super) fn free_holding(&self, holding: &Arc<Holding>) {
         if self.holdings.remove(holding) {
-            holding.adopted_as.map(|other| self.adopted.remove_if(&other, |_| true));
+            holding.volume.adopted_as().map(|other| self.adopted.remove_if(&other, |_| true));
             self.budget.refund(&holding.owner.client.account, HOLDING_BYTES);
         }
     }
@@ -214,7 +212,7 @@ impl Table {
         let seqid = holding.seqid.load(Acquire);
         let words = [self.settings.issuer.0, holding.id.index, holding.id.generation];
         let own = || std::array::from_fn(|at| words[at / 4].to_be_bytes()[at % 4]);
-        StateId { seqid, other: holding.adopted_as.unwrap_or_else(own) }
+        StateId { seqid, other: holding.volume.adopted_as().unwrap_or_else(own) }
     }
 
     /// Looks at what a stateid stands for, and renews its client's lease.
@@ -238,7 +236,7 @@ impl Table {
             None => return Err(Status::StaleStateId),
         }
         let renew_and_read = |holding: &Arc<Holding>| {
-            if holding.adopted_as.is_some_and(|other| other != stateid.other) {
+            if holding.volume.adopted_as().is_some_and(|other| other != stateid.other) {
                 return Err(Status::BadStateId);
             }
             holding.owner.client.lease.renew(now)?;

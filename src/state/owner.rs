@@ -13,7 +13,8 @@ use super::sequence::Sequence;
 use super::sync::atomic::AtomicBool;
 use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::sync::{Claim, Gate, SlotId};
-use super::{Holding, Millis, Table, Volume};
+use super::volume::Whence;
+use super::{Holding, Millis, Table};
 use crate::proto::{ClientId, OwnerName, Status};
 use crate::xdr::xdr_enum;
 
@@ -67,7 +68,7 @@ pub(crate) struct OwnerData {
     /// The last closed open, whose stateid has to lead here if the CLOSE is sent again.
     pub(super) last_closed: Option<Arc<Holding>>,
     /// What its latest stateids have.
-    pub(super) volume: Weak<Arc<Volume>>,
+    pub(super) volume: Weak<Whence>,
     pub(super) last_used: Millis,
     /// When a migration last added to its sequence.
     pub(super) merged: Millis,

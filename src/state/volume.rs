@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use foldhash::fast::FixedState;
 
 use super::file::FileState;
+use super::holding::Other;
 use super::recovery::Recovery;
 use super::sync::Index;
 use super::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
@@ -49,17 +50,32 @@ impl Default for Volume {
     }
 }
 
-/// A reference that an owner's stateids count among themselves, where no other core writes.
-#[expect(clippy::redundant_allocation, reason = "the second count is the point")]
-pub(super) struct VolumeRef(Arc<Arc<Volume>>);
+pub(super) struct Whence {
+    volume: Arc<Volume>,
+    adopted_as: Option<Other>,
+}
+
+/// A stateid's reference to its volume. An owner's stateids count theirs among themselves, where no
+/// other core writes. One that is adopted has its own, which makes room for its `other`.
+pub(super) struct VolumeRef(Arc<Whence>);
 
 impl VolumeRef {
-    pub fn through(last: &mut Weak<Arc<Volume>>, volume: &Arc<Volume>) -> Self {
-        Self(last.upgrade().filter(|last| Arc::ptr_eq(&**last, volume)).unwrap_or_else(|| {
-            let new = Arc::new(volume.clone());
+    /// `last` is its owner's.
+    pub fn new(volume: &Arc<Volume>, adopted_as: Option<Other>, last: &mut Weak<Whence>) -> Self {
+        let new = || Arc::new(Whence { volume: volume.clone(), adopted_as });
+        if adopted_as.is_some() {
+            return Self(new());
+        }
+        let shared = last.upgrade().filter(|last| Arc::ptr_eq(&last.volume, volume));
+        Self(shared.unwrap_or_else(|| {
+            let new = new();
             *last = Arc::downgrade(&new);
             new
         }))
+    }
+
+    pub fn adopted_as(&self) -> Option<Other> {
+        self.0.adopted_as
     }
 }
 
@@ -67,7 +83,7 @@ impl std::ops::Deref for VolumeRef {
     type Target = Arc<Volume>;
 
     fn deref(&self) -> &Arc<Volume> {
-        &self.0
+        &self.0.volume
     }
 }
 

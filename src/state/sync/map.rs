@@ -2,9 +2,14 @@
 //! resize.
 
 use std::borrow::Borrow;
+use std::cell::Cell;
 use std::hash::Hash;
 
 use foldhash::quality::RandomState;
+use papaya::Guard;
+
+/// A prime, so that no pattern of requests keeps it off one map.
+const INSERTS_PER_FLUSH: u32 = 4093;
 
 pub(crate) struct Map<K, V>(papaya::HashMap<K, V, RandomState>);
 
@@ -38,7 +43,14 @@ impl<K: Hash + Eq, V> Map<K, V> {
 
     /// False, with no change, if the key is taken.
     pub fn insert_new(&self, key: K, value: V) -> bool {
-        self.0.pin().try_insert(key, value).is_ok()
+        thread_local!(static INSERTS: Cell<u32> = const { Cell::new(0) });
+        let guard = self.0.guard();
+        let is_new = self.0.try_insert(key, value, &guard).is_ok();
+        // A table that is outgrown waits in a batch, which fills only by removals.
+        if INSERTS.replace(INSERTS.get().wrapping_add(1)).is_multiple_of(INSERTS_PER_FLUSH) {
+            guard.flush();
+        }
+        is_new
     }
 
     /// Whether this call removed the entry.
