@@ -14,8 +14,21 @@ const RATE: f64 = 1000.0;
 const FILE_BYTES: usize = 256 << 20;
 const STEP_BYTES: usize = 128 << 10;
 
+/// The two clients share a core, where the one that is timed must not wait for the other.
+fn give_way() -> Result {
+    let (thread, priority) = (rustix::thread::gettid().as_raw_nonzero().to_string(), "0");
+    let status =
+        std::process::Command::new("chrt").args(["--idle", "--pid", priority, &thread]).status()?;
+    Ok(status.success().then_some(()).ok_or("chrt has failed")?)
+}
+
 pub fn run() -> Result {
+    std::thread::spawn(measure).join().expect("no panic")
+}
+
+fn measure() -> Result {
     let server = Process::start(&std::env::temp_dir(), &[])?;
+    core_affinity::set_for_current(core_affinity::CoreId { id: 1 });
     let (target, mut data) = (server.target()?, vec![1; STEP_BYTES]);
     let mut client = Client::connect(&target, &Options::default())?;
     let mut file = client.create(&client.root(), "busy", 0o600)?;
@@ -30,6 +43,7 @@ pub fn run() -> Result {
     for activity in ["is idle", "reads cold data", "writes and syncs"] {
         let is_over = AtomicBool::new(activity == "is idle");
         let disturb = || -> Result<usize> {
+            give_way()?;
             let mut steps = 0;
             for offset in offsets().cycle().take_while(|_| !is_over.load(Relaxed)) {
                 if activity == "writes and syncs" {

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::io;
+use std::os::fd::RawFd;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -41,6 +42,8 @@ pub(crate) struct Core {
     mailbox: Arc<Mailbox>,
     pub buffers: BufferPool,
     pub pipes: PipePool,
+    /// The socket that was last received from, and whether its peer is brisk and the only one.
+    pub(super) lone_talker: Cell<(RawFd, bool)>,
     /// Counts up from 1, at least whenever another piece of work gets the core.
     step: Cell<u64>,
     /// The step at which the running batch began, if there is one.
@@ -65,6 +68,7 @@ impl Core {
             mailbox,
             buffers: BufferPool::default(),
             pipes: PipePool::default(),
+            lone_talker: Cell::new((-1, false)),
             step: Cell::new(1),
             batch: Cell::new(None),
         }))
@@ -142,6 +146,23 @@ impl Core {
             self.mailbox.sleep(|| self.ring.wait(timeout));
             busy = now.elapsed() < 2 * SPIN;
         }
+    }
+
+    pub(super) fn has_nothing_to_do(&self) -> bool {
+        self.helpers.are_idle() && !self.ring.has_work() && !self.mailbox.has_ready()
+    }
+
+    /// Goes on once the core has seen to its ring.
+    pub(super) async fn pass_turn(&self) {
+        let mut has_passed = false;
+        std::future::poll_fn(|cx| {
+            if std::mem::replace(&mut has_passed, true) {
+                return std::task::Poll::Ready(());
+            }
+            self.next_turn.borrow_mut().push(cx.waker().clone());
+            std::task::Poll::Pending
+        })
+        .await;
     }
 
     fn spin_for_work(&self, until: Instant) -> bool {

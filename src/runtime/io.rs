@@ -3,9 +3,13 @@
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::time::Instant;
 
 use io_uring::{cqueue, opcode, squeue, types::Fd};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
 
+use super::executor::SPIN;
 use super::provided::{Filled, GROUP};
 use super::{Buffer, Core};
 
@@ -13,6 +17,7 @@ use super::{Buffer, Core};
 const MAX_SEGMENTS: usize = 1024;
 
 const OWN_BUFFER_BYTES: usize = 16 << 10;
+const SMALL_BYTES: usize = 1 << 10;
 
 /// Bytes from a socket.
 pub(crate) enum Received<'c> {
@@ -49,6 +54,12 @@ impl Core {
     /// Receives into one of the core's shared buffers; no bytes mean the end of the stream. Drop
     /// the result before the next await.
     pub async fn receive(&self, socket: BorrowedFd<'_>) -> io::Result<Received<'_>> {
+        if self.lone_talker.get() == (socket.as_raw_fd(), true)
+            && let Some(bytes) = self.receive_soon(socket).await
+        {
+            return Ok(Received::Own(bytes));
+        }
+        let asked = Instant::now();
         let entry = opcode::Recv::new(Fd(socket.as_raw_fd()), std::ptr::null_mut(), 0)
             .buf_group(GROUP)
             .build()
@@ -57,6 +68,8 @@ impl Core {
         let completion = unsafe { self.ring.start(entry) }.await;
         let result = completion.result();
         let len = *result.as_ref().unwrap_or(&0);
+        let is_brisk = self.lone_talker.get().0 == socket.as_raw_fd() && asked.elapsed() < SPIN;
+        self.lone_talker.set((socket.as_raw_fd(), is_brisk && len < SMALL_BYTES));
         let shared = cqueue::buffer_select(completion.flags)
             // SAFETY: this completion hands the buffer over, and is seen only here.
             .map(|id| Received::Shared(unsafe { self.provided.take(id, len) }));
@@ -70,6 +83,27 @@ impl Core {
             }
             result => result.map(|_| shared.unwrap_or_else(|| Received::Own(self.buffers.take(0)))),
         }
+    }
+
+    /// For the only peer that talks, and does so in quick small turns: looks at its socket for as long as
+    /// the core would spin anyway, which spares both sides the wake-up through the ring.
+    async fn receive_soon(&self, socket: BorrowedFd<'_>) -> Option<Buffer> {
+        // The reply goes out first, and its writer gets to see that.
+        self.pass_turn().await;
+        self.pass_turn().await;
+        let (mut bytes, until) = (self.buffers.take(SMALL_BYTES), Instant::now() + SPIN);
+        while self.has_nothing_to_do() && Instant::now() < until {
+            match recv(socket, &mut *bytes, RecvFlags::DONTWAIT) {
+                Err(Errno::AGAIN) => {}
+                // After an error, the stream has ended.
+                outcome => {
+                    bytes.resize(outcome.map_or(0, |(len, _)| len));
+                    self.lone_talker.set((socket.as_raw_fd(), bytes.len() < SMALL_BYTES));
+                    return Some(bytes);
+                }
+            }
+        }
+        None
     }
 
     /// Receives straight into `buffer`; 0 at the end of the stream. It does not ask for all of

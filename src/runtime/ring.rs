@@ -129,6 +129,11 @@ impl Ring {
         submission.taskrun() || submission.cq_overflow() || !completion.is_empty()
     }
 
+    /// Whether [`Self::poll`] has anything to do.
+    pub fn has_work(&self) -> bool {
+        self.has_news() || !self.uring.borrow_mut().submission().is_empty()
+    }
+
     /// Submits what is queued and wakes the tasks whose operations are done, without waiting.
     pub fn poll(&self) {
         let queued = self.uring.borrow_mut().submission().len() as u32;

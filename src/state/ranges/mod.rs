@@ -1,7 +1,7 @@
 //! The byte-range locks of one file, as an immutable value. A change costs O(log n).
 
-mod intervals;
 mod store;
+mod tree;
 
 pub(super) use self::store::Locks;
 use super::owner::OwnerId;

@@ -1,9 +1,10 @@
 //! Where a file's locks are kept: a few in a list that is copied whole, more in persistent trees.
 
-use either::Either;
-use rpds::RedBlackTreeMapSync;
+use std::ops::Bound::{Included, Unbounded};
 
-use super::intervals::Intervals;
+use either::Either;
+
+use super::tree::Tree;
 use super::{Holder, Lock, LockMode, OwnerId, Range};
 
 /// Copying and scanning this many costs less than one change to the trees.
@@ -12,9 +13,18 @@ const MAX_FEW: usize = 32;
 #[derive(Clone, Default)]
 pub(in crate::state) struct Trees {
     /// Every lock by holder and first byte, to split and merge.
-    by_holder: RedBlackTreeMapSync<(Holder, u64), Lock>,
+    by_holder: Tree<true>,
     /// The same locks by position, to find conflicts.
-    by_position: Intervals,
+    by_position: Tree<false>,
+    len: usize,
+}
+
+impl Trees {
+    fn set(&mut self, lock: Lock, stays: bool) {
+        self.by_holder.set(lock, stays);
+        self.by_position.set(lock, stays);
+        self.len = if stays { self.len + 1 } else { self.len - 1 };
+    }
 }
 
 pub(in crate::state) enum Locks {
@@ -59,13 +69,15 @@ impl Locks {
     pub fn len(&self) -> usize {
         match self {
             Self::Few(few) => few.len(),
-            Self::Many(trees) => trees.by_holder.size(),
+            Self::Many(trees) => trees.len,
         }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Lock> {
         let (few, trees) = self.parts();
-        few.iter().chain(trees.into_iter().flat_map(|trees| trees.by_holder.values()))
+        few.iter().chain(
+            trees.into_iter().flat_map(|trees| trees.by_holder.between(Unbounded, Unbounded)),
+        )
     }
 
     /// The lowest lock that stands in the way. Those of `asker` never do.
@@ -89,7 +101,10 @@ impl Locks {
         let few = few[..few.iter().take_while(|lock| key(lock) <= high).count()].iter();
         match trees {
             None => Either::Left(few),
-            Some(trees) => Either::Right(trees.by_holder.range(low..=high).map(|(_, lock)| lock)),
+            Some(trees) => {
+                let end = |first| Included([holder.open_owner.0, holder.lock_owner.0, first]);
+                Either::Right(trees.by_holder.between(end(range.first), end(range.last)))
+            }
         }
     }
 
@@ -103,20 +118,14 @@ impl Locks {
                 *self = Self::Many(Box::default());
                 few.into_iter().chain([lock]).for_each(|lock| self.insert(lock));
             }
-            Self::Many(trees) => {
-                trees.by_holder.insert_mut(key(&lock), lock);
-                trees.by_position = trees.by_position.with(lock);
-            }
+            Self::Many(trees) => trees.set(lock, true),
         }
     }
 
     pub(super) fn remove(&mut self, lock: Lock) {
         match self {
             Self::Few(few) => few.retain(|other| key(other) != key(&lock)),
-            Self::Many(trees) => {
-                trees.by_holder.remove_mut(&key(&lock));
-                trees.by_position = trees.by_position.without(lock);
-            }
+            Self::Many(trees) => trees.set(lock, false),
         }
     }
 }
