@@ -7,11 +7,17 @@
 pub mod backend;
 mod callback;
 pub mod client;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
+mod kerberos;
 #[cfg(feature = "measure")]
 #[doc(hidden)]
 pub mod measure;
 pub mod migration;
 mod namespace;
+#[cfg(any(test, feature = "fuzz"))]
+mod offline;
 mod ops;
 mod proto;
 mod rpc;

@@ -110,6 +110,22 @@ impl Post {
         }
     }
 
+    /// Stands in for the courier: every path works. Returns the delegations to recall.
+    #[cfg(test)]
+    pub fn take_recalls(&self) -> Vec<Arc<Holding>> {
+        let letters =
+            self.inboxes.iter().flat_map(|inbox| std::iter::from_fn(|| inbox.letters.pop()));
+        let recall = |letter| match letter {
+            Letter::Errand(_, Errand::Recall(delegation)) => Some(delegation),
+            Letter::Errand(callback, _) => {
+                callback.note_outcome(true);
+                None
+            }
+            Letter::Alarm(_) => None,
+        };
+        letters.filter_map(recall).collect()
+    }
+
     pub fn stop(&self) {
         self.stopped.store(true, Ordering::SeqCst);
         self.inboxes.iter().for_each(|inbox| inbox.waker.wake());

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use tracing::level_filters::LevelFilter;
-use trunkline::{Builder, Config, Export, IpNet, Server, Transport};
+use trunkline::{Builder, Config, Export, IpNet, Rule, Security, Server, Transport};
 
 use super::{Result, daemon, default_state_dir, print_line};
 
@@ -25,7 +25,7 @@ pub struct Args {
     /// Take the exports and all other settings from this TOML file; SIGHUP reloads it
     #[arg(long, value_name = "FILE", group = "storage", conflicts_with_all = [
         "listen", "rdma", "allow", "lease", "read_only", "no_root_squash", "no_sync",
-        "no_delegations", "call_back_anywhere",
+        "no_delegations", "call_back_anywhere", "security", "keytab",
     ])]
     config: Option<PathBuf>,
     /// Where to listen for TCP; repeatable
@@ -40,6 +40,12 @@ pub struct Args {
     /// How long a silent client's opens and locks hold against others
     #[arg(long, value_name = "SECONDS", default_value_t = 90)]
     lease: u32,
+    /// The flavors to take, the preferred one first: sys, none, krb5, krb5i or krb5p
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "sys,none", value_parser = parse_security)]
+    security: Vec<Security>,
+    /// Where the Kerberos key of nfs/HOST is [default: /etc/krb5.keytab]
+    #[arg(long, value_name = "FILE")]
+    keytab: Option<PathBuf>,
     /// Refuse all changes
     #[arg(long)]
     read_only: bool,
@@ -109,6 +115,11 @@ fn parse_cores(text: &str) -> Result<CoreList, &'static str> {
     Ok(CoreList(ranges.into_iter().flatten().collect()))
 }
 
+fn parse_security(text: &str) -> Result<Security, &'static str> {
+    let found = Security::ALL.iter().find(|flavor| flavor.name().eq_ignore_ascii_case(text.trim()));
+    found.copied().ok_or("give sys, none, krb5, krb5i or krb5p")
+}
+
 fn parse_address(text: &str, usual_port: u16) -> Result<SocketAddr, &'static str> {
     text.parse()
         .or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, usual_port)))
@@ -155,7 +166,9 @@ impl Args {
             return Err("this server has its settings from flags. Start it with --config".into());
         }
         let export = self.dir.as_ref().map_or_else(|| Ok(Export::memory()), Export::directory)?;
-        let export = (self.allow.iter().copied().fold(export, Export::allow))
+        let mut rule = Rule::default();
+        rule.security.clone_from(&self.security);
+        let export = (self.allow.iter().copied().fold(export.rule(rule), Export::allow))
             .read_only(self.read_only)
             .root_squash(!self.no_root_squash)
             .delegations(!self.no_delegations)
@@ -163,6 +176,7 @@ impl Args {
         let builder = Server::builder(export)
             .call_back_anywhere(self.call_back_anywhere)
             .lease_seconds(self.lease);
+        let builder = self.keytab.iter().fold(builder, Builder::keytab);
         let builder = self.listen.iter().copied().fold(builder, Builder::listen);
         let builder = self.rdma.iter().copied().fold(builder, Builder::listen_rdma);
         self.overrides.apply(builder, LevelFilter::INFO)

@@ -55,6 +55,8 @@ pub use session::Client;
 pub use target::Target;
 pub use types::{Access, Attributes, Entry, Kind, LockKind};
 
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) use records::Records;
 #[cfg(any(test, feature = "measure"))]
 #[allow(unused_imports, reason = "for the protocol tests of other modules, and for `measure`")]
 pub(crate) use {

@@ -13,7 +13,7 @@ const OVERSHOOT_BYTES: usize = 4 << 10;
 
 /// Received bytes. Fragments are joined in place, so a record in one fragment is not copied.
 #[derive(Debug, Default)]
-pub(super) struct Records {
+pub(crate) struct Records {
     buffer: Vec<u8>,
     /// The fragments of the current record, without their marks.
     joined: Range<usize>,

@@ -43,7 +43,7 @@ fn mac(export: &Identity, signed: &[u8]) -> u128 {
 }
 
 impl FileHandle {
-    pub(super) fn sign(export: &Identity, kind: Kind, object: &ObjectId) -> Self {
+    pub fn sign(export: &Identity, kind: Kind, object: &ObjectId) -> Self {
         let kind = KINDS.iter().position(|&listed| listed == kind).expect("all kinds are listed");
         let mut handle = Self { bytes: [0; _], len: 0 };
         handle.push(&[FORMAT, kind as u8]);
@@ -66,7 +66,7 @@ impl FileHandle {
         }
     }
 
-    pub(super) fn verify(export: &Identity, handle: &[u8]) -> Result<Object, Status> {
+    pub fn verify(export: &Identity, handle: &[u8]) -> Result<Object, Status> {
         let (signed, claimed) = handle.split_last_chunk::<MAC_BYTES>().ok_or(Status::BadHandle)?;
         let Some((&[FORMAT, kind, export_id @ ..], object)) =
             signed.split_first_chunk::<HEADER_BYTES>()

@@ -103,7 +103,7 @@ pub(crate) struct Namespace {
 
 impl Namespace {
     pub fn new(exports: Vec<Export>, trunks: Trunks) -> Self {
-        let rule = Rule { read_only: true, ..Rule::default() };
+        let rule = Rule { read_only: true, security: Security::ALL.into(), ..Rule::default() };
         let pseudo = Export {
             name: Name::default(),
             store: pseudo::store(None),

@@ -7,6 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use crate::rpc::gss::Service;
 use crate::rpc::{AuthSys, Credential};
 
 /// How a caller says who it is.
@@ -18,14 +19,43 @@ pub enum Security {
     Sys,
     /// AUTH_NONE: the caller acts as the anonymous user.
     None,
+    /// Kerberos proves who the caller is.
+    Krb5,
+    /// It also signs each call and reply.
+    Krb5i,
+    /// It also encrypts them.
+    Krb5p,
+}
+
+impl Security {
+    /// Every flavor.
+    pub const ALL: &[Self] = &[Self::Sys, Self::None, Self::Krb5, Self::Krb5i, Self::Krb5p];
+
+    /// As in a config, and in Linux's `sec=`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Sys => "sys",
+            Self::None => "none",
+            Self::Krb5 => "krb5",
+            Self::Krb5i => "krb5i",
+            Self::Krb5p => "krb5p",
+        }
+    }
+
+    /// `None` unless it is one of Kerberos.
+    pub(crate) fn service(self) -> Option<Service> {
+        match self {
+            Self::Sys | Self::None => None,
+            Self::Krb5 => Some(Service::None),
+            Self::Krb5i => Some(Service::Integrity),
+            Self::Krb5p => Some(Service::Privacy),
+        }
+    }
 }
 
 impl fmt::Display for Security {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Sys => "sys",
-            Self::None => "none",
-        })
+        f.pad(self.name())
     }
 }
 
@@ -44,7 +74,7 @@ pub struct Rule {
     /// Default: 65534.
     pub anonymous_gid: u32,
     /// Whether TCP clients must use a source port below 1024, which takes root on their machine.
-    /// Default: false.
+    /// It does not apply under Kerberos. Default: false.
     pub privileged_ports: bool,
     /// The preferred one first. Default: AUTH_SYS and AUTH_NONE.
     pub security: Vec<Security>,
@@ -66,6 +96,12 @@ impl Default for Rule {
 
 impl Rule {
     pub(crate) const NOBODY: u32 = 65_534;
+
+    pub(crate) fn needs_privileged_port(&self, security: Security) -> bool {
+        // Where only Kerberos will do, the client is told that instead.
+        let is_believed = |security: &Security| security.service().is_none();
+        self.privileged_ports && is_believed(&security) && self.security.iter().any(is_believed)
+    }
 
     /// The ids that a caller acts with.
     pub(crate) fn ids_of(&self, credential: &Credential) -> AuthSys {
@@ -133,7 +169,11 @@ impl Rules {
 
     pub fn judge(&self, visitor: &Visitor) -> Result<&Rule, Denial> {
         match self.of(visitor.address).ok_or(Denial::Network)? {
-            rule if rule.privileged_ports && !visitor.has_privileged_port => Err(Denial::Port),
+            rule if rule.needs_privileged_port(visitor.security)
+                && !visitor.has_privileged_port =>
+            {
+                Err(Denial::Port)
+            }
             rule if !rule.security.contains(&visitor.security) => Err(Denial::Security),
             rule => Ok(rule),
         }

@@ -1,17 +1,22 @@
 //! Reading attributes: GETATTR, VERIFY, NVERIFY and ACCESS.
 
-use super::MAX_IO_BYTES;
 use super::context::Compound;
-use crate::backend::{Attributes, Kind, Rights, Timestamp, Usage};
+use super::gss::Proof;
+use super::{MAX_IO_BYTES, owners};
+use crate::backend::{self, Attributes, Kind, Rights, Timestamp, Usage};
+use crate::kerberos::accounts;
 use crate::namespace::{Name, Namespace, Node, PlaceId, Presence, Visitor};
 use crate::proto::{
     AccessOk, Attr, Bitmap, FH_PERSISTENT, Fattr, FileType, Fsid, SpecData, Status, Time, access,
 };
 use crate::runtime::Pace;
+use crate::state::Millis;
 use crate::xdr::Encoder;
 
 pub(super) const WRITE_ONLY: Bitmap = Bitmap::of(&[Attr::TimeAccessSet, Attr::TimeModifySet]);
 pub(super) const READ_ERROR: Bitmap = Bitmap::of(&[Attr::RdattrError]);
+
+const OWNERS: Bitmap = Bitmap::of(&[Attr::Owner, Attr::OwnerGroup]);
 
 /// Those that come from [`Usage`].
 const USAGE: Bitmap = {
@@ -36,6 +41,8 @@ pub(super) struct Query<'c> {
     namespace: &'c Namespace,
     /// Only for `fs_locations`.
     visitor: Option<Visitor>,
+    /// Only for owners by name.
+    proof: Option<(&'c Proof<'c>, Millis)>,
 }
 
 impl<'c> Query<'c> {
@@ -68,7 +75,26 @@ impl<'c> Query<'c> {
             lease_seconds: cx.table().lease_seconds(),
             namespace: cx.namespace(),
             visitor: wanted.intersects(LOCATIONS).then(|| cx.visitor()),
+            proof: cx
+                .sender
+                .proof
+                .filter(|_| wanted.intersects(OWNERS))
+                .map(|proof| (proof, cx.now)),
         })
+    }
+
+    /// Comes before an object is encoded.
+    pub fn learn_owners(&self, object: &Attributes, may_block: bool) -> backend::Result<()> {
+        self.proof.map_or(Ok(()), |(proof, now)| owners::learn(proof, object, now, may_block))
+    }
+
+    /// An object's attributes, fit to be encoded.
+    pub async fn fetch(&self, cx: &Compound<'c>, node: &Node<'c>) -> Result<Attributes, Status> {
+        let object = cx.attributes_for_client(node, self.mask).await?;
+        if self.learn_owners(&object, false).is_err() {
+            Box::pin(cx.core().offload(Pace::Long, || self.learn_owners(&object, true).ok())).await;
+        }
+        Ok(object)
     }
 
     /// Encodes an `fattr4`.
@@ -79,6 +105,7 @@ impl<'c> Query<'c> {
 
     fn encode_values(&self, out: &mut Encoder, node: &Node<'_>, object: &Attributes) {
         let (properties, usage) = (&node.export.properties, &self.usage);
+        let proof = self.proof.map(|(proof, _)| proof);
         for attr in self.mask.iter().flatten() {
             match attr {
                 Attr::SupportedAttrs => out.put(&SUPPORTED),
@@ -116,9 +143,8 @@ impl<'c> Query<'c> {
                 Attr::MaxRead | Attr::MaxWrite => out.put(&(MAX_IO_BYTES as u64)),
                 Attr::Mode => out.put(&object.mode),
                 Attr::NumLinks => out.put(&object.links),
-                // §5.9: under AUTH_SYS an owner is a number, with no domain to match.
-                Attr::Owner => out.opaque(itoa::Buffer::new().format(object.uid).as_bytes()),
-                Attr::OwnerGroup => out.opaque(itoa::Buffer::new().format(object.gid).as_bytes()),
+                Attr::Owner => owners::encode(out, proof, (accounts::Kind::User, object.uid)),
+                Attr::OwnerGroup => owners::encode(out, proof, (accounts::Kind::Group, object.gid)),
                 Attr::RawDev => {
                     out.put(&SpecData { major: object.device.major, minor: object.device.minor })
                 }
@@ -191,7 +217,7 @@ pub(super) async fn get(cx: &mut Compound<'_>, wanted: Bitmap) -> Result<(), Sta
         _ => subject(cx, wanted)?,
     };
     let query = Query::prepare(cx, &node, wanted).await?;
-    let attributes = cx.attributes_for_client(&node, wanted).await.inspect_err(|&status| {
+    let attributes = query.fetch(cx, &node).await.inspect_err(|&status| {
         if status == Status::Stale {
             cx.table().note_removed(node.file_ref(), cx.now);
         }
@@ -231,7 +257,7 @@ async fn matches(cx: &Compound<'_>, claimed: Fattr<'_>) -> Result<bool, Status> 
     }
     let query = Query::prepare(cx, &node, claimed.mask).await?;
     let mut actual = Encoder::default();
-    query.encode_values(&mut actual, &node, &cx.attributes_for_client(&node, claimed.mask).await?);
+    query.encode_values(&mut actual, &node, &query.fetch(cx, &node).await?);
     Ok(actual.as_bytes() == claimed.values)
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::gss::Proof;
 use super::storage::Storage;
 use super::{MAX_MESSAGE_BYTES, Nfs, Shared, Tally};
 use crate::backend::{Kind, ObjectId};
@@ -14,12 +15,21 @@ use crate::transport::{Outgoing, Peer, Transport};
 use crate::xdr::Xdr;
 
 const PRIVILEGED_PORTS: u16 = 1024;
+/// While memory is short. READ and READDIR then give less than was asked.
+const FRUGAL_REPLY_BYTES: usize = 64 << 10;
+
+/// Who a call is from.
+#[derive(Clone, Copy)]
+pub(super) struct Sender<'c> {
+    pub credential: &'c Credential,
+    pub proof: Option<&'c Proof<'c>>,
+}
 
 pub(super) struct Compound<'c> {
     nfs: &'c Nfs,
     namespace: &'c Namespace,
     pub peer: &'c Peer,
-    credential: &'c Credential,
+    pub sender: Sender<'c>,
     pub now: Millis,
     pub reply: &'c mut Outgoing,
     pub current: Option<Node<'c>>,
@@ -43,7 +53,7 @@ impl<'c> Compound<'c> {
         nfs: &'c Nfs,
         namespace: &'c Namespace,
         peer: &'c Peer,
-        credential: &'c Credential,
+        sender: Sender<'c>,
         now: Millis,
         operations: Operations<'c>,
         reply: &'c mut Outgoing,
@@ -51,7 +61,7 @@ impl<'c> Compound<'c> {
         Self {
             nfs,
             namespace,
-            credential,
+            sender,
             now,
             reply,
             current: None,
@@ -68,6 +78,10 @@ impl<'c> Compound<'c> {
 
     pub fn shared(&self) -> &'c Shared {
         &self.nfs.shared
+    }
+
+    pub fn is_patient(&self) -> bool {
+        self.nfs.is_patient
     }
 
     pub fn core(&self) -> &'c Core {
@@ -92,9 +106,10 @@ impl<'c> Compound<'c> {
             address: address.ip(),
             reached,
             has_privileged_port: address.port() < PRIVILEGED_PORTS || transport == Transport::Rdma,
-            security: match self.credential {
-                Credential::None => Security::None,
-                Credential::Sys(_) => Security::Sys,
+            security: match (self.sender.proof, self.sender.credential) {
+                (Some(proof), _) => proof.security,
+                (None, Credential::None) => Security::None,
+                (None, Credential::Sys(_)) => Security::Sys,
             },
         }
     }
@@ -125,13 +140,14 @@ impl<'c> Compound<'c> {
 
     /// The back end of `node`, as the caller may use it.
     pub fn storage(&self, node: &Node<'c>) -> Storage<'c> {
-        Storage::new(&self.nfs.core, node, self.credential)
+        Storage::new(&self.nfs.core, node, self.sender)
     }
 
     pub fn actor(&self) -> Actor {
-        let principal = match self.credential {
-            Credential::None => Principal::Anonymous,
-            Credential::Sys(ids) => Principal::Uid(ids.uid),
+        let principal = match (self.sender.proof, self.sender.credential) {
+            (Some(proof), _) => Principal::Kerberos(proof.user.principal),
+            (None, Credential::None) => Principal::Anonymous,
+            (None, Credential::Sys(ids)) => Principal::Uid(ids.uid),
         };
         Actor {
             shard: self.nfs.shard,
@@ -150,7 +166,8 @@ impl<'c> Compound<'c> {
 
     /// How much more the reply may take.
     pub fn room_bytes(&self) -> usize {
-        MAX_MESSAGE_BYTES.saturating_sub(self.reply.len())
+        let limit = if self.reply.is_frugal { FRUGAL_REPLY_BYTES } else { MAX_MESSAGE_BYTES };
+        limit.saturating_sub(self.reply.len())
     }
 
     pub fn current(&self) -> Result<Node<'c>, Status> {

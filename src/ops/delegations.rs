@@ -30,7 +30,7 @@ impl<'c> Compound<'c> {
         let (mut waited, mut pause) = (Duration::ZERO, FIRST_PAUSE);
         loop {
             match attempt(Millis(self.now.0 + waited.as_millis() as u64)) {
-                Err(error) if error == Status::Delay && waited < limit => {}
+                Err(error) if error == Status::Delay && waited < limit && self.is_patient() => {}
                 outcome => return outcome,
             }
             // Whatever it waits for may need a record to be written or removed.

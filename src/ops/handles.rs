@@ -5,6 +5,7 @@ use crate::backend::{Kind, Object};
 use crate::namespace::{Denial, Miss, Node, PlaceId, Security};
 use crate::proto::Status;
 use crate::rpc::Flavor;
+use crate::rpc::gss::KERBEROS_OID;
 use crate::runtime::Pace;
 
 /// RFC 7530 §16.20.
@@ -125,10 +126,17 @@ pub(super) async fn security_info(cx: &mut Compound<'_>, name: &[u8]) -> Result<
     }
     cx.put(&(rule.security.len() as u32));
     for security in &rule.security {
-        cx.put(&match security {
-            Security::Sys => Flavor::Sys,
-            Security::None => Flavor::None,
-        });
+        match (security, security.service()) {
+            (_, Some(service)) => {
+                // Its quality of protection is the default one (§3.2.1.1).
+                cx.put(&Flavor::Gss);
+                cx.reply.head.opaque(KERBEROS_OID);
+                cx.put(&0u32);
+                cx.put(&service);
+            }
+            (Security::None, _) => cx.put(&Flavor::None),
+            _ => cx.put(&Flavor::Sys),
+        }
     }
     Ok(())
 }

@@ -43,7 +43,9 @@ pub(super) async fn authorize<'c>(
 pub(super) async fn read(cx: &mut Compound<'_>, args: &ReadArgs) -> Result<(), Status> {
     let file = cx.current_file()?;
     let _intrusion = authorize(cx, &file, args.stateid, Access::Read).await?;
-    let count = (args.count as usize).min(MAX_IO_BYTES).min(cx.room_bytes());
+    // Half, to leave room for what follows.
+    let room = if cx.reply.is_frugal { cx.room_bytes().div_ceil(2) } else { cx.room_bytes() };
+    let count = (args.count as usize).min(MAX_IO_BYTES).min(room);
     if count >= PIPED_READ_BYTES && Box::pin(read_into_pipe(cx, &file, args.offset, count)).await? {
         return Ok(());
     }

@@ -9,11 +9,13 @@ mod compound;
 mod context;
 mod delegations;
 mod freeze;
+mod gss;
 mod handles;
 mod io;
 mod lock;
 mod names;
 mod open;
+mod owners;
 mod program;
 mod read_dir;
 mod sequence;
@@ -34,7 +36,8 @@ use arc_swap::ArcSwap;
 pub(crate) use tally::{LATENCY_MICROS, Tally};
 
 use crate::callback::Post;
-use crate::namespace::Namespace;
+use crate::kerberos::Kerberos;
+use crate::namespace::{Namespace, Trunks};
 use crate::runtime::Core;
 use crate::state::{Millis, ReplyCache, ReplyLog, Table};
 
@@ -56,6 +59,24 @@ pub(crate) struct Shared {
     pub tallies: Box<[Tally]>,
     /// Whether requests are timed.
     pub is_timed: AtomicBool,
+    /// From when an export first takes it.
+    pub kerberos: OnceLock<Kerberos>,
+}
+
+impl Shared {
+    /// With no export yet.
+    pub fn new(table: Table, cores: usize) -> Arc<Self> {
+        Arc::new(Self {
+            namespace: Published::new(Namespace::new(Vec::new(), Trunks::default())),
+            table: table.into(),
+            replies: ReplyCache::default(),
+            post: Post::new(cores),
+            registrar: Bell::default(),
+            tallies: (0..cores).map(|_| Tally::new()).collect(),
+            is_timed: false.into(),
+            kerberos: OnceLock::new(),
+        })
+    }
 }
 
 /// The namespace for requests that begin now.
@@ -119,13 +140,15 @@ pub(crate) struct Nfs {
     /// With its generation. Requests count their use of it here, where no other core looks.
     namespace: RefCell<(u64, Rc<Pinned>)>,
     refusal_logged: Cell<Option<Millis>>,
+    /// Whether a request may wait for others before it gets NFS4ERR_DELAY. Not under virtual time.
+    pub is_patient: bool,
 }
 
 impl Nfs {
     pub fn new(shared: Arc<Shared>, core: Rc<Core>, shard: usize) -> Self {
         let namespace = RefCell::new((0, Rc::new(Pinned(shared.namespace.get()))));
         let (reply_log, refusal_logged) = Default::default();
-        Self { shared, core, shard, reply_log, namespace, refusal_logged }
+        Self { shared, core, shard, reply_log, namespace, refusal_logged, is_patient: true }
     }
 
     pub fn tally(&self) -> &Tally {

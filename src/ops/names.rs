@@ -44,7 +44,7 @@ pub(super) async fn create(
             return Err(Status::BadType);
         }
     };
-    let initial = NewAttributes::parse(args.attributes)?;
+    let initial = NewAttributes::parse(cx.storage(&dir), args.attributes).await?;
     let storage = cx.storage(&dir);
     let created = storage
         .call(Pace::Brief, |backend, cx| {

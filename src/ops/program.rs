@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use super::Nfs;
 use super::compound::MAX_OPERATIONS;
-use super::context::Compound;
+use super::context::{Compound, Sender};
+use super::gss::Fault;
 use crate::proto::{CompoundHeader, Op, Operations, PROC_COMPOUND, PROC_NULL, PROGRAM, VERSION};
 use crate::rpc::{Call, CallError, Credential, Refusal, Reply, VersionRange};
 use crate::state::{CacheLane, CachedReply, KeptReply, Millis, ReplyCache};
@@ -13,7 +14,7 @@ use crate::transport::{Outgoing, Peer};
 use crate::xdr::{Decoder, Malformed, padding};
 
 impl Nfs {
-    /// Writes the reply to `request` into the empty `reply`. Fails if it is no call at all.
+    /// Writes the reply to `request` into the empty `reply`. Fails if it is to get none.
     pub async fn answer(
         &self,
         peer: &Peer,
@@ -24,7 +25,17 @@ impl Nfs {
         self.tally().requests.add(1);
         let mut input = Decoder::new(request);
         let (xid, outcome) = match &Call::decode(&mut input) {
-            Ok(call) => (call.xid, self.run(peer, now, call, input, reply).await),
+            Ok(call) => {
+                let sender = Sender { credential: &call.credential, proof: None };
+                (call.xid, self.run(peer, now, (call, sender), input, reply).await)
+            }
+            &Err(CallError::Gss { xid }) => {
+                match Box::pin(self.answer_gss(peer, now, (xid, request), reply)).await {
+                    Ok(()) => return Ok(()),
+                    Err(Fault::Refused(refusal)) => (xid, Err(refusal)),
+                    Err(Fault::Dropped) => return Err(Malformed),
+                }
+            }
             Err(CallError::Refused { xid, refusal }) => (*xid, Err(*refusal)),
             Err(CallError::NotACall) => return Err(Malformed),
         };
@@ -35,11 +46,11 @@ impl Nfs {
         Ok(())
     }
 
-    async fn run(
+    pub(super) async fn run(
         &self,
         peer: &Peer,
         now: Millis,
-        call: &Call,
+        (call, sender): (&Call, Sender<'_>),
         mut input: Decoder<'_>,
         reply: &mut Outgoing,
     ) -> Result<(), Refusal> {
@@ -62,14 +73,16 @@ impl Nfs {
                 Box::pin(self.pass_turnstiles(namespace, operations.clone())).await;
         }
         if let Some(lane) = cache_lane(operations.clone()) {
-            let caller = match call.credential {
-                Credential::None => u64::MAX,
-                Credential::Sys(ids) => u64::from(ids.uid) << 32 | u64::from(ids.gid),
+            let caller = match (sender.proof, call.credential) {
+                (Some(_), _) => 0,
+                (None, Credential::None) => u64::MAX,
+                (None, Credential::Sys(ids)) => u64::from(ids.uid) << 32 | u64::from(ids.gid),
             };
             let cache = &self.shared.replies;
-            let claim = cache
-                .claim(ReplyCache::key(peer.known_as.get(), call.xid, caller, arguments), now)
-                .await;
+            let mut key = ReplyCache::key(peer.known_as.get(), call.xid, caller, arguments);
+            // The digest can be forged, so a proven call is filed under an address that no peer has.
+            key.peer = sender.proof.map_or(key.peer, |proof| proof.pseudonym());
+            let claim = cache.claim(key, now).await;
             match claim.reply() {
                 CachedReply::None => {
                     (first_run, reply.may_end_in_pipe) = (Some((claim, lane)), false)
@@ -83,8 +96,7 @@ impl Nfs {
             }
         }
         let began = self.shared.is_timed.load(Ordering::Relaxed).then(Instant::now);
-        let mut compound =
-            Compound::new(self, &namespace.0, peer, &call.credential, now, operations, reply);
+        let mut compound = Compound::new(self, &namespace.0, peer, sender, now, operations, reply);
         let main_operation = compound.run(header).await;
         let export = compound.current.map_or(0, |node| node.export.identity.id.0);
         drop(compound);

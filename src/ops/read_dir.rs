@@ -62,7 +62,10 @@ async fn list_entries<'c>(
         let mut failure = None;
         let eof = backend.read_dir(cx, &dir.id, cookie, !query.mask.is_empty(), &mut |entry| {
             let before = out.len();
-            failure = encode_entry(out, dir, query, entry).err();
+            let object = entry.details.and_then(Result::ok);
+            let learnt =
+                object.map_or(Ok(()), |(_, object)| query.learn_owners(object, cx.may_block));
+            failure = learnt.and_then(|()| encode_entry(out, dir, query, entry)).err();
             if failure.is_none() && out.len() + TRAILER_BYTES <= limit {
                 return ControlFlow::Continue(());
             }
@@ -117,7 +120,7 @@ async fn describe_place(
         return Err(Status::Moved);
     }
     let query = Query::prepare(cx, &node, wanted).await?;
-    query.encode(out, &node, &cx.attributes_for_client(&node, wanted).await?);
+    query.encode(out, &node, &query.fetch(cx, &node).await?);
     Ok(())
 }
 

@@ -3,8 +3,10 @@
 use super::attributes::{SUPPORTED, WRITE_ONLY};
 use super::context::Compound;
 use super::io::authorize;
+use super::owners;
+use super::storage::Storage;
 use crate::backend::{self, Changes, Timestamp};
-use crate::namespace::Rule;
+use crate::kerberos::accounts::Kind;
 use crate::proto::{Attr, AttrValues, Bitmap, Fattr, SetAttrArgs, SetTime, Status, Time};
 use crate::runtime::Pace;
 use crate::state::Access;
@@ -23,7 +25,7 @@ pub(super) struct NewAttributes {
 
 impl NewAttributes {
     /// RFC 7530 §5.5, §6.2.2 and §16.32.5.
-    pub fn parse(fattr: Fattr<'_>) -> Result<Self, Status> {
+    pub async fn parse(storage: Storage<'_>, fattr: Fattr<'_>) -> Result<Self, Status> {
         if !(fattr.mask - SUPPORTED).is_empty() {
             return Err(Status::AttrNotSupp);
         }
@@ -36,25 +38,12 @@ impl NewAttributes {
         }
         let changes = Changes {
             mode: values.mode,
-            uid: values.owner.map(parse_id).transpose()?,
-            gid: values.owner_group.map(parse_id).transpose()?,
+            uid: owners::parse(storage, Kind::User, values.owner).await?,
+            gid: owners::parse(storage, Kind::Group, values.owner_group).await?,
             accessed: values.time_access_set.map(parse_time).transpose()?,
             modified: values.time_modify_set.map(parse_time).transpose()?,
         };
         Ok(Self { mask: fattr.mask, size: values.size, changes })
-    }
-}
-
-/// RFC 7530 §5.9: a decimal number with no leading zeros, or `nobody`.
-fn parse_id(text: &[u8]) -> Result<u32, Status> {
-    match text {
-        [] => Err(Status::Inval),
-        b"nobody" => Ok(Rule::NOBODY),
-        b"0" | [b'1'..=b'9', ..] => {
-            let id = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
-            id.filter(|&id| id != u32::MAX).ok_or(Status::BadOwner)
-        }
-        _ => Err(Status::BadOwner),
     }
 }
 
@@ -78,7 +67,8 @@ pub(super) async fn set(cx: &mut Compound<'_>, args: &SetAttrArgs<'_>) -> Result
 
 async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> Result<(), Status> {
     let node = cx.current()?;
-    let NewAttributes { mask, size, mut changes } = NewAttributes::parse(args.attributes)?;
+    let NewAttributes { mask, size, mut changes } =
+        NewAttributes::parse(cx.storage(&node), args.attributes).await?;
     node.check_writable()?;
     let storage = cx.storage(&node);
     let _intrusion = match size {

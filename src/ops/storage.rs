@@ -1,30 +1,30 @@
 //! Calls into a back end: on the core where it can answer at once, else on a helper thread.
 
+use super::context::Sender;
 use crate::backend::{
     self, Attributes, Backend, Caller, Context, DirChange, Durability, Error, Object, ObjectId,
     Rights,
 };
 use crate::namespace::{Export, Node, Rule};
 use crate::proto::{ChangeInfo, Status};
-use crate::rpc::Credential;
 use crate::runtime::{Core, Pace};
 
 #[derive(Clone, Copy)]
 pub(super) struct Storage<'c> {
-    core: &'c Core,
+    pub core: &'c Core,
     export: &'c Export,
     rule: &'c Rule,
-    credential: &'c Credential,
+    pub sender: Sender<'c>,
 }
 
 impl<'c> Storage<'c> {
-    pub fn new(core: &'c Core, node: &Node<'c>, credential: &'c Credential) -> Self {
-        Self { core, export: node.export, rule: node.rule, credential }
+    pub fn new(core: &'c Core, node: &Node<'c>, sender: Sender<'c>) -> Self {
+        Self { core, export: node.export, rule: node.rule, sender }
     }
 
     /// The user that the caller acts as.
     pub fn uid(self) -> u32 {
-        self.rule.ids_of(self.credential).uid
+        self.rule.ids_of(self.sender.credential).uid
     }
 
     /// `call` runs twice if it would block the first time, so it may make one change at most, and
@@ -34,10 +34,13 @@ impl<'c> Storage<'c> {
         pace: Pace,
         mut call: impl FnMut(&dyn Backend, &Context<'_>) -> backend::Result<R> + Send,
     ) -> Result<R, Status> {
-        let Self { core, export, rule, credential } = self;
+        let Self { core, export, rule, sender } = self;
         let mut attempt = |may_block, steps| {
-            let ids = rule.ids_of(credential);
-            let caller = Caller::new(ids.uid, ids.gid, ids.groups());
+            let ids = rule.ids_of(sender.credential);
+            // These are not limited to 16.
+            let proven = sender.proof.filter(|_| !rule.all_squash);
+            let groups = proven.map_or(ids.groups(), |proof| proof.user.groups(rule.root_squash));
+            let caller = Caller::new(ids.uid, ids.gid, groups);
             call(&*export.backend, &Context { caller, may_block, steps })
         };
         if export.properties.answers_inline {

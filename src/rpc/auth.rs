@@ -8,6 +8,7 @@ xdr_enum! {
     pub(crate) enum Flavor {
         None = 0,
         Sys = 1,
+        Gss = 6,
     }
 }
 
@@ -57,10 +58,11 @@ pub(crate) enum Credential {
 }
 
 impl Credential {
-    /// Fails for a flavor that is not spoken here, too.
+    /// Fails for any flavor but these two.
     pub(super) fn parse(auth: OpaqueAuth<'_>) -> Result<Self, Malformed> {
         match Flavor::from_wire(auth.flavor).ok_or(Malformed)? {
             Flavor::None => Ok(Self::None),
+            Flavor::Gss => Err(Malformed),
             Flavor::Sys => {
                 let mut body = Decoder::new(auth.body.0);
                 let _stamp: u32 = body.get()?;

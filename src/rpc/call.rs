@@ -1,7 +1,7 @@
 //! The header of a call (RFC 5531 §9).
 
 use super::auth::OpaqueAuth;
-use super::{AuthStatus, Credential, Direction, RPC_VERSION, Refusal, VersionRange};
+use super::{AuthStatus, Credential, Direction, Flavor, RPC_VERSION, Refusal, VersionRange};
 use crate::xdr::{Decoder, Encoder, Malformed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +17,10 @@ pub(crate) struct Call {
 pub(crate) enum CallError {
     /// Not a call at all, so there is nobody to answer.
     NotACall,
+    /// It is for [`GssCall`](super::gss::GssCall).
+    Gss {
+        xid: u32,
+    },
     Refused {
         xid: u32,
         refusal: Refusal,
@@ -41,10 +45,12 @@ impl Call {
             return Err(refuse(Refusal::RpcVersion(VersionRange::only(RPC_VERSION))));
         }
         let (program, version, procedure) = (input.get()?, input.get()?, input.get()?);
-        let credential = input
-            .get()
-            .and_then(Credential::parse)
-            .map_err(|_| refuse(Refusal::Auth(AuthStatus::BadCredential)))?;
+        let bad = |_| refuse(Refusal::Auth(AuthStatus::BadCredential));
+        let auth: OpaqueAuth<'_> = input.get().map_err(bad)?;
+        if auth.flavor == Flavor::Gss as u32 {
+            return Err(CallError::Gss { xid });
+        }
+        let credential = Credential::parse(auth).map_err(bad)?;
         input
             .get::<OpaqueAuth<'_>>()
             .map_err(|_| refuse(Refusal::Auth(AuthStatus::BadVerifier)))?;

@@ -2,6 +2,7 @@
 
 mod auth;
 mod call;
+pub(crate) mod gss;
 mod record;
 mod reply;
 

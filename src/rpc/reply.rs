@@ -26,6 +26,8 @@ xdr_enum! {
         TooWeak = 5,
         InvalidResponse = 6,
         Failed = 7,
+        GssCredentialProblem = 13,
+        GssContextProblem = 14,
     }
 }
 

@@ -8,7 +8,7 @@ use std::rc::Rc;
 const HEADROOM_BYTES: usize = 512;
 const CLASSES: usize = 22;
 /// The most memory that a core keeps in unused buffers.
-const MAX_SPARE_BYTES: usize = 32 << 20;
+const MAX_SPARE_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
 struct Spares {

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 
 use super::listeners::Endpoint;
 use super::{Error, Export, Server};
-use crate::migration;
 use crate::namespace::Host;
 use crate::transport::Transport;
+use crate::{kerberos, migration};
 
 const DEFAULT_ADDRESS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 2049);
 const DEFAULT_LEASE_SECONDS: u32 = 90;
@@ -21,6 +21,7 @@ pub(super) struct Fixed {
     pub state_dir: Option<PathBuf>,
     pub lease_seconds: u32,
     pub call_back_anywhere: bool,
+    pub kerberos: kerberos::Settings,
 }
 
 /// The settings of a [`Server`], for [`Self::start`] or [`Server::reload`].
@@ -49,6 +50,7 @@ impl Default for Builder {
                 state_dir: None,
                 lease_seconds: DEFAULT_LEASE_SECONDS,
                 call_back_anywhere: false,
+                kerberos: kerberos::Settings::default(),
             },
         }
     }
@@ -117,6 +119,33 @@ impl Builder {
     pub fn call_back_anywhere(mut self, anywhere: bool) -> Self {
         self.fixed.call_back_anywhere = anywhere;
         self
+    }
+
+    /// Where the key of `nfs/HOST` is, for exports that take Kerberos; by default where MIT Kerberos looks.
+    /// They take the cargo feature `kerberos`.
+    pub fn keytab(mut self, path: impl Into<PathBuf>) -> Self {
+        self.fixed.kerberos.keytab = Some(path.into());
+        self
+    }
+
+    /// What follows the `@` in owners' names under Kerberos; by default the realm in lower case.
+    pub fn owner_domain(mut self, domain: impl Into<String>) -> Self {
+        self.fixed.kerberos.domain = Some(domain.into());
+        self
+    }
+
+    /// `None` if no export takes Kerberos.
+    pub(super) fn open_kerberos(&self) -> Result<Option<kerberos::Kerberos>, Error> {
+        let takes_it = |export: &Export| {
+            let rules = export.rules(&self.exports);
+            rules.all().iter().flat_map(|(_, rule)| &rule.security).any(|it| it.service().is_some())
+        };
+        let opened = self
+            .exports
+            .iter()
+            .any(takes_it)
+            .then(|| kerberos::Kerberos::new(&self.fixed.kerberos));
+        opened.transpose().map_err(|reason| Error::Kerberos { reason })
     }
 
     /// Returns once every core is serving.

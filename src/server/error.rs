@@ -11,6 +11,10 @@ use crate::transport::RdmaError;
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message says what it is")]
 pub enum Error {
+    #[error("cannot use Kerberos: {reason}")]
+    #[non_exhaustive]
+    Kerberos { reason: String },
+
     #[error("cannot serve {}: {source}. {}", path.display(), directory_remedy(source))]
     #[non_exhaustive]
     Directory { path: PathBuf, source: io::Error },

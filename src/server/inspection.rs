@@ -137,6 +137,7 @@ fn lock_report(
 impl Builder {
     /// Checks the settings as far as that can be done without listening, and says what they mean.
     pub fn plan(&self) -> Result<report::Plan, Error> {
+        self.open_kerberos()?;
         let Self { exports, endpoints, metrics, migration, fixed, .. } = self.clone().checked()?;
         let describe = |export: &super::Export| {
             let (rules, options) = (export.rules(&exports), (export.sync, export.delegations));

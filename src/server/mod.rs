@@ -39,10 +39,8 @@ use self::estate::{Estate, Running};
 use self::housekeeping::Housekeeping;
 use self::moves::{Moves, PeerListener};
 use self::state_dir::StateDir;
-use crate::callback::Post;
-use crate::namespace::{Namespace, Trunks};
-use crate::ops::{Bell, Published, Shared, Tally};
-use crate::state::{ReplyCache, Settings, Table};
+use crate::ops::Shared;
+use crate::state::{Settings, Table};
 use crate::transport::Transport;
 
 const MAX_CLIENTS: usize = 65_536;
@@ -107,15 +105,7 @@ impl Server {
             max_delegations: MAX_DELEGATIONS,
             call_back_anywhere: fixed.call_back_anywhere,
         });
-        let shared = Arc::new(Shared {
-            namespace: Published::new(Namespace::new(Vec::new(), Trunks::default())),
-            table: table.into(),
-            replies: ReplyCache::default(),
-            post: Post::new(cores),
-            registrar: Bell::default(),
-            tallies: (0..cores).map(|_| Tally::new()).collect(),
-            is_timed: false.into(),
-        });
+        let shared = Shared::new(table, cores);
         let (housekeeping, running) =
             (Housekeeping::start(&shared)?, Arc::new(Mutex::new(running)));
         let estate = Arc::new(Estate {

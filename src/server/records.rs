@@ -12,14 +12,16 @@ use super::Error;
 use super::state_dir::{create_private, sync_dir};
 use crate::namespace::ExportId;
 use crate::proto::Status;
-use crate::state::{ClientRecord, Principal, RecordChange};
+use crate::state::{ClientRecord, RecordChange};
+use crate::xdr::{Decoder, Encoder};
 
 const FORMAT: u32 = 1;
 const CACHE_BYTES: usize = 4 << 20;
 
-type Value = (Option<u32>, u64, bool);
+/// A principal in XDR, the lease, and whether a delegation was lost.
+type Value<'a> = (&'a [u8], u64, bool);
 const META: TableDefinition<'_, &str, u32> = TableDefinition::new("meta");
-const CLIENTS: TableDefinition<'_, (u64, &[u8]), Value> = TableDefinition::new("clients");
+const CLIENTS: TableDefinition<'_, (u64, &[u8]), Value<'_>> = TableDefinition::new("clients");
 
 /// All that the server needs of the place where records are kept.
 pub(super) trait RecordStore: Send {
@@ -71,8 +73,11 @@ fn read_copy(bytes: &[u8]) -> Result<Result<Found, u32>, redb::Error> {
     let mut found = Found::new();
     for entry in snapshot.open_table(CLIENTS)?.iter()? {
         let (key, value) = entry?;
-        let ((export, name), (uid, lease_millis, lost_delegation)) = (key.value(), value.value());
-        let principal = Principal::of(uid);
+        let ((export, name), (principal, lease_millis, lost_delegation)) =
+            (key.value(), value.value());
+        let principal = Decoder::new(principal)
+            .get()
+            .map_err(|_| redb::Error::Corrupted("a principal".into()))?;
         found.push((
             ExportId(export),
             ClientRecord { name: name.into(), principal, lease_millis, lost_delegation },
@@ -103,10 +108,13 @@ impl RecordFile {
             for change in changes {
                 match change {
                     RecordChange::Remove(name) => table.remove((export.0, &**name))?,
-                    RecordChange::Write(record) => table.insert(
-                        (export.0, &*record.name),
-                        (record.principal.uid(), record.lease_millis, record.lost_delegation),
-                    )?,
+                    RecordChange::Write(record) => {
+                        let mut principal = Encoder::default();
+                        principal.put(&record.principal);
+                        let value =
+                            (principal.as_bytes(), record.lease_millis, record.lost_delegation);
+                        table.insert((export.0, &*record.name), value)?
+                    }
                 };
             }
             Ok(())

@@ -43,7 +43,8 @@ impl Server {
     /// end, handles, opens and locks if its directory stays, or for other storage its name and its
     /// root's id. What is held on an export that is gone is freed.
     ///
-    /// The cores, the state directory, the lease and `call_back_anywhere` cannot change.
+    /// The cores, the state directory, the lease, the keytab's path, the owner domain and
+    /// `call_back_anywhere` cannot change.
     pub fn reload(&self, builder: Builder) -> Result<(), Error> {
         let builder = builder.checked()?;
         let (old, new) = (&self.fixed, &builder.fixed);
@@ -55,6 +56,7 @@ impl Server {
                 self.estate.state_dir.as_ref().map(StateDir::path) != state_dir.as_deref(),
             ),
             ("lease_seconds", old.lease_seconds != new.lease_seconds),
+            ("kerberos", old.kerberos != new.kerberos),
             ("call_back_anywhere", old.call_back_anywhere != new.call_back_anywhere),
         ];
         let settings: Vec<_> =
@@ -86,6 +88,7 @@ impl Server {
         if !trunks.has_open_address() {
             return Err(Error::AllDrained);
         }
+        let kerberos = builder.open_kerberos()?;
         let prepare = |spec| estate.prepare(&running.slots, spec, &builder.exports);
         let prepared: Vec<_> = builder.exports.iter().map(prepare).collect::<Result<_, _>>()?;
         let peer_address = builder.migration.listen;
@@ -102,6 +105,7 @@ impl Server {
             self.shared.is_timed.store(running.metrics.is_some(), Ordering::Relaxed);
         }
 
+        kerberos.map(|kerberos| self.shared.kerberos.get_or_init(|| kerberos));
         let before = std::mem::take(&mut running.slots);
         for (mut slot, opened) in prepared {
             if let Some(opened) = opened {

@@ -28,6 +28,8 @@ const MAX_ROUTES: usize = 16;
 pub(crate) enum Principal {
     Anonymous,
     Uid(u32),
+    /// A hash of its name.
+    Kerberos([u8; 16]),
 }
 
 /// One incarnation of a client.
@@ -152,7 +154,9 @@ impl Table {
         actor: Actor,
         args: &SetClientIdArgs<'_>,
     ) -> Result<ClientTicket, SetClientIdError> {
-        if self.clients.len() >= self.settings.max_clients {
+        if self.clients.len() >= self.settings.max_clients
+            || self.budget.clients_of(actor.peer.ip()) >= self.max_clients_of_host()
+        {
             return Err(SetClientIdError::Full);
         }
         let (fresh, confirm) = self.add_client(actor, args, None);
@@ -168,8 +172,10 @@ impl Table {
                     client = &held.client;
                 }
             }
-            let callback =
+            let mut callback =
                 Callback::new(client.id, args, actor.peer, self.settings.call_back_anywhere);
+            // RFC 7530 §3.3.3: its callbacks would have to be under Kerberos too.
+            callback.target.take_if(|_| matches!(actor.principal, Principal::Kerberos(_)));
             let record = Record { client: client.clone(), confirm, callback: Arc::new(callback) };
             let ticket = record.ticket();
             let is_confirmed =
@@ -221,14 +227,19 @@ impl Table {
                 predecessor: AtomicU64::new(0),
                 bequeathed_until: AtomicU64::new(0),
                 expected_from: AtomicU64::new(0),
-                account: Account::new(),
+                account: self.budget.open_account(actor.peer.ip()),
             });
             // After 2^32 ids the numbers come round, and those still in use are passed over.
             if self.clients.insert_new(id, client.clone()) {
                 let hasher = SipHasher24::new_with_key(&self.settings.secret);
                 return (client, hasher.hash(&number.to_be_bytes()).to_be_bytes());
             }
+            self.budget.close_account(client.home);
         }
+    }
+
+    pub(super) fn max_clients_of_host(&self) -> usize {
+        self.settings.max_clients / 2
     }
 
     /// RFC 7931 §8.4.5.1.
@@ -371,6 +382,7 @@ impl Table {
         if self.clients.remove_if(&client.id, |listed| std::ptr::eq(&**listed, client)) {
             let users = client.users.read(RedBlackTreeSetSync::size).unwrap_or(0);
             self.budget.refund(&client.account, users * USER_BYTES);
+            self.budget.close_account(client.home);
         }
     }
 

@@ -258,7 +258,7 @@ impl<'t> Departure<'t> {
         for client in self.clients.values() {
             let Some(renewed) = client.lease.renewed_at() else { continue };
             users.clear();
-            client.users.read(|all| all.iter().for_each(|user| users.push(&user.uid())));
+            client.users.read(|all| all.iter().for_each(|user| users.push(user)));
             let home = match client.home {
                 IpAddr::V4(home) => home.to_ipv6_mapped(),
                 IpAddr::V6(home) => home,
@@ -267,7 +267,7 @@ impl<'t> Departure<'t> {
                 id: client.id,
                 name: Bounded(&client.name),
                 verifier: client.verifier,
-                uid: client.principal.uid(),
+                principal: client.principal,
                 users: users.list(),
                 home: home.octets(),
                 silent_millis: now.since(renewed),

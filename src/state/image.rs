@@ -5,7 +5,7 @@
 
 use super::{OwnerKind, Principal};
 use crate::proto::{ClientId, Handle, Label, StateId, Status, Verifier};
-use crate::xdr::{Bounded, List, xdr_struct};
+use crate::xdr::{Bounded, Decoder, Encoder, List, Malformed, Xdr, xdr_struct};
 
 /// A back end's id of a file.
 type Object<'a> = Bounded<'a, 96>;
@@ -23,10 +23,9 @@ xdr_struct! {
         id: ClientId,
         name: Label<'a>,
         verifier: Verifier,
-        /// `None` under AUTH_NONE.
-        uid: Option<u32>,
+        principal: Principal,
         /// The others who may renew its lease.
-        users: List<'a, Option<u32>>,
+        users: List<'a, Principal>,
         /// The address that it first came from, as IPv6.
         home: [u8; 16],
         silent_millis: u64,
@@ -110,8 +109,26 @@ impl Principal {
     pub(crate) fn uid(self) -> Option<u32> {
         if let Self::Uid(uid) = self { Some(uid) } else { None }
     }
+}
 
-    pub(crate) fn of(uid: Option<u32>) -> Self {
-        uid.map_or(Self::Anonymous, Self::Uid)
+impl Xdr<'_> for Principal {
+    fn decode(input: &mut Decoder<'_>) -> Result<Self, Malformed> {
+        match input.get()? {
+            0u32 => Ok(Self::Anonymous),
+            1 => input.get().map(Self::Uid),
+            2 => input.get().map(Self::Kerberos),
+            _ => Err(Malformed),
+        }
+    }
+
+    fn encode(&self, out: &mut Encoder) {
+        match self {
+            Self::Anonymous => out.put(&0u32),
+            Self::Uid(uid) => [1, *uid].iter().for_each(|word| out.put(word)),
+            Self::Kerberos(hash) => {
+                out.put(&2u32);
+                out.put(hash);
+            }
+        }
     }
 }

@@ -67,6 +67,7 @@ pub(crate) use recovery::{ClientRecord, Reclaim, RecordChange, Registrar};
 pub(crate) use replies::{CacheLane, CachedReply, CallKey, KeptReply, ReplyCache, ReplyLog};
 pub(crate) use sequence::{Request, StoredReply, Turn};
 pub(crate) use share::{Access, Share};
+pub(crate) use sync::{Claim, Gate};
 pub(crate) use volume::{FileRef, Intrusion, Volume};
 
 use self::budget::Budget;

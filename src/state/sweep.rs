@@ -33,6 +33,9 @@ impl Table {
         self.pursue_recalls(now, send);
         for client in self.clients.values() {
             let confirmed = client.is_confirmed();
+            let tight = tight
+                || self.budget.is_tight_for(&client.account)
+                || self.budget.clients_of(client.home) >= self.max_clients_of_host() / 8 * 7;
             let patience = match (confirmed, tight) {
                 (false, true) => HURRIED_CONFIRM_MILLIS,
                 (false, false) | (true, true) => lease,
@@ -95,5 +98,28 @@ pub(super) fn owners_of(client: &Client) -> Vec<Arc<Owner>> {
 impl Drop for Table {
     fn drop(&mut self) {
         self.clients.values().iter().for_each(|client| self.free_client(client, Millis::default()));
+    }
+}
+
+#[cfg(any(test, feature = "fuzz"))]
+impl Table {
+    /// Lets all leases run out, and checks that nothing is left or still charged. `settle` brings the
+    /// recovery records up to date.
+    pub fn assert_drains(&self, volume: &super::Volume, mut settle: impl FnMut()) {
+        let clients = self.clients.values();
+        for power in 50..53 {
+            self.sweep(Millis(1 << power), drop);
+            settle();
+        }
+        assert_eq!((self.clients.len(), self.names.len(), volume.files.len()), (0, 0, 0));
+        assert_eq!((self.orphans.len(), self.recalls.len(), self.adopted.len()), (0, 0, 0));
+        assert_eq!(
+            [&self.delegation_count, &volume.write_delegations].map(|count| count.load(Relaxed)),
+            [0; 2]
+        );
+        for client in clients {
+            let locks = client.lock_count.load(Relaxed);
+            assert_eq!((client.account.bytes(), client.has_state(), locks), (0, false, 0));
+        }
     }
 }

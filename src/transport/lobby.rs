@@ -1,9 +1,11 @@
 //! The hand-over of new connections from the core that accepts to the core that has the fewest.
 
 use std::cell::Cell;
+use std::collections::HashMap;
 use std::fmt::Display;
-use std::sync::Arc;
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
@@ -20,21 +22,25 @@ struct Load {
 }
 
 /// Counts a connection against its core. Dropping it wakes that core's task.
-pub(super) struct Seat(Arc<Load>);
+pub(super) struct Seat {
+    load: Arc<Load>,
+    /// Its count is that of the connections from the same address.
+    _address: Option<Arc<()>>,
+}
 
 #[cfg(feature = "rdma")]
 impl Seat {
     /// One more on the same core.
     pub fn another(&self) -> Self {
-        self.0.connections.fetch_add(1, Ordering::Relaxed);
-        Self(self.0.clone())
+        self.load.connections.fetch_add(1, Ordering::Relaxed);
+        Self { load: self.load.clone(), _address: None }
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.0.connections.fetch_sub(1, Ordering::Relaxed);
-        self.0.waker.wake();
+        self.load.connections.fetch_sub(1, Ordering::Relaxed);
+        self.load.waker.wake();
     }
 }
 
@@ -42,6 +48,8 @@ pub(super) struct Lobby<T> {
     loads: Vec<Arc<Load>>,
     arrivals: Vec<SegQueue<(T, Seat)>>,
     max_connections: usize,
+    /// Only the core that accepts uses this.
+    addresses: Mutex<HashMap<IpAddr, Weak<()>>>,
     stopped: AtomicBool,
 }
 
@@ -51,6 +59,7 @@ impl<T> Lobby<T> {
             loads: (0..cores).map(|_| Arc::default()).collect(),
             arrivals: (0..cores).map(|_| SegQueue::new()).collect(),
             max_connections,
+            addresses: Mutex::default(),
             stopped: false.into(),
         }
     }
@@ -65,17 +74,29 @@ impl<T> Lobby<T> {
     }
 
     /// If there is no room, the connection is dropped.
-    pub fn hand_over(&self, connection: T, warnings: &Warnings) {
+    pub fn hand_over(&self, connection: T, from: IpAddr, warnings: &Warnings) {
         let count = |core: &usize| self.connections(*core);
         let cores = 0..self.loads.len();
         if cores.clone().map(|core| count(&core)).sum::<usize>() >= self.max_connections {
             return warnings
                 .cannot_take(format_args!("{} are open, the limit", self.max_connections));
         }
+        let mut addresses = self.addresses.lock().unwrap_or_else(PoisonError::into_inner);
+        if addresses.len() >= 2 * self.max_connections {
+            addresses.retain(|_, open| open.strong_count() > 0);
+        }
+        let (open, share) = (addresses.entry(from).or_default(), self.max_connections.div_ceil(4));
+        if open.strong_count() >= share {
+            return warnings
+                .cannot_take(format_args!("{from} has {share} open, the limit for one address"));
+        }
+        let address = open.upgrade().unwrap_or_default();
+        *open = Arc::downgrade(&address);
         let core = cores.min_by_key(count).expect("a server has a core");
         let load = &self.loads[core];
         load.connections.fetch_add(1, Ordering::Relaxed);
-        self.arrivals[core].push((connection, Seat(load.clone())));
+        self.arrivals[core]
+            .push((connection, Seat { load: load.clone(), _address: Some(address) }));
         load.waker.wake();
     }
 
@@ -114,5 +135,24 @@ impl Warnings {
             self.0.set(Some(Instant::now()));
             tracing::warn!("{message}");
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_address_gets_a_quarter_of_the_connections() {
+        let lobby = Lobby::new(1, 8);
+        let seats = |host: u8| {
+            (0..8)
+                .for_each(|_| lobby.hand_over((), [192, 0, 2, host].into(), &Warnings::default()));
+            lobby.arrivals(0, Waker::noop()).collect::<Vec<_>>()
+        };
+        let taken = [1, 2, 3, 4, 5].map(seats);
+        assert_eq!(taken.each_ref().map(Vec::len), [2, 2, 2, 2, 0]);
+        drop(taken);
+        assert_eq!(seats(1).len(), 2);
     }
 }

@@ -65,6 +65,8 @@ pub(crate) struct Outgoing {
     /// Whether it may end with data that is in a pipe, and so cannot be looked at.
     pub may_end_in_pipe: bool,
     pub(super) end: Option<Pipe>,
+    /// Memory is short, so it is to be small.
+    pub is_frugal: bool,
 }
 
 impl Outgoing {

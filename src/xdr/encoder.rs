@@ -51,6 +51,10 @@ impl Encoder {
         self.patch(length, (self.bytes.len() - length - 4) as u32);
     }
 
+    pub(super) fn replace(&mut self, part: std::ops::Range<usize>, bytes: &[u8]) {
+        self.bytes.splice(part, bytes.iter().copied());
+    }
+
     pub fn len(&self) -> usize {
         self.bytes.len()
     }

@@ -71,6 +71,12 @@ impl<P: AsRef<[u8]>> Message<P> {
         self.head.truncate(head_len);
     }
 
+    /// Replaces a part of the head that comes before every payload.
+    pub fn replace(&mut self, part: Range<usize>, bytes: &[u8]) {
+        self.payloads.iter_mut().for_each(|(at, _)| *at = *at + bytes.len() - part.len());
+        self.head.replace(part, bytes);
+    }
+
     /// Moves all of `other` to the end of this message.
     pub fn append(&mut self, other: &mut Self) {
         let base = self.head.len();

@@ -51,7 +51,9 @@ async fn find_or_create<'c>(
     how: CreateHow<'_>,
 ) -> Result<Target<'c>, Status> {
     let initial = match how {
-        CreateHow::Unchecked(fattr) | CreateHow::Guarded(fattr) => NewAttributes::parse(fattr)?,
+        CreateHow::Unchecked(fattr) | CreateHow::Guarded(fattr) => {
+            NewAttributes::parse(storage, fattr).await?
+        }
         CreateHow::Exclusive(verifier) => stamped(verifier),
     };
     let unchecked = matches!(how, CreateHow::Unchecked(_));

@@ -53,8 +53,13 @@ fn name(table: &Table<'_>) -> Result<String> {
 /// `rule`, with what `table` says instead.
 fn rule(table: &Table<'_>, mut rule: Rule) -> Result<Rule> {
     let id = |value: &Value<'_>| value.number(0..=u32::MAX - 1);
-    let security =
-        |value: &Value<'_>| value.choice(&[("sys", Security::Sys), ("none", Security::None)]);
+    let flavors: Vec<_> = Security::ALL.iter().map(|&flavor| (flavor.name(), flavor)).collect();
+    let security = |value: &Value<'_>| match value.choice(&flavors)? {
+        flavor if flavor.service().is_some() && cfg!(not(feature = "kerberos")) => {
+            Err(value.fault("this build has no Kerberos. Build it with --features kerberos"))
+        }
+        flavor => Ok(flavor),
+    };
     table.update("read_only", &mut rule.read_only, Value::flag)?;
     table.update("root_squash", &mut rule.root_squash, Value::flag)?;
     table.update("all_squash", &mut rule.all_squash, Value::flag)?;

@@ -31,6 +31,7 @@ const KEYS: &[&str] = &[
     "cores",
     "call_back_anywhere",
     "log_level",
+    "kerberos",
     "metrics",
     "migration",
     "endpoint",
@@ -131,6 +132,16 @@ fn interpret<'t>(document: &'t DeTable<'t>, base: &Path) -> table::Result<Config
     table.update("lease_seconds", &mut fixed.lease_seconds, |value| value.number(LEASE_SECONDS))?;
     table.update("call_back_anywhere", &mut fixed.call_back_anywhere, Value::flag)?;
     table.update("log_level", &mut log_level, |value| value.choice(LOG_LEVELS))?;
+    if let Some(section) = table.get("kerberos") {
+        let (table, settings) = (section.table(&[&["keytab", "domain"]])?, &mut fixed.kerberos);
+        table.update("keytab", &mut settings.keytab, |value| path(value, base).map(Some))?;
+        table.update("domain", &mut settings.domain, |value| {
+            value.parsed(|text| match text.is_empty() || text.contains(['@', ' ']) {
+                true => Err("is no domain. Give one such as \"example.com\""),
+                false => Ok(Some(text.to_lowercase())),
+            })
+        })?;
+    }
     if let Some(cores) = table.get("cores") {
         builder = builder.cores(cores.some(|core| Ok(core.number(0..=MAX_CORE)? as usize))?);
     }

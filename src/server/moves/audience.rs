@@ -6,7 +6,7 @@ use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
 use super::Outcome;
-use crate::namespace::{Rule, Rules};
+use crate::namespace::{Rule, Rules, Security};
 use crate::proto::ClientId;
 use crate::server::estate::{Estate, Slot};
 use crate::server::report::escape;
@@ -43,7 +43,8 @@ fn obstacle(client: &ClientView, holds: bool, here: &Rules, there: &Rules) -> Op
         ));
     }
     // `nfs4_update_server` makes a transport that reserves no port.
-    let needs_port = |from| there.of(from).is_some_and(|rule| rule.privileged_ports);
+    let needs_port =
+        |from| there.of(from).is_some_and(|rule| rule.needs_privileged_port(Security::Sys));
     (client.is_linux() && routes().any(|route| !route.over_rdma && needs_port(route.from))).then(|| {
         format!(
             "Linux follows a move from a source port above 1023, so the destination would refuse \

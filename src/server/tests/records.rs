@@ -9,7 +9,7 @@ use super::fixture::*;
 use crate::Error;
 use crate::rpc::Credential;
 
-type Value = (Option<u32>, u64, bool);
+type Value = (&'static [u8], u64, bool);
 const META: TableDefinition<'_, &str, u32> = TableDefinition::new("meta");
 const CLIENTS: TableDefinition<'_, (u64, &[u8]), Value> = TableDefinition::new("clients");
 const NAME: &[u8] = b"a client that is on record";
@@ -111,23 +111,24 @@ fn a_state_directory_without_the_file_keeps_its_handles_and_allows_no_reclaim() 
 fn format_1_is_written_and_read_as_it_is_described() {
     let (mut rig, file, export) = in_use();
     let (path, lease_millis) = (records_of(&rig), u64::from(LONG_LEASE_SECONDS) * 1000);
+    let [alice, bob]: [&[u8]; 2] = [ALICE, BOB].map(|uid| &*bytes_of(&[1, uid]).leak());
     rig.stop();
     {
         let database = Database::open(&path).unwrap();
         let snapshot = database.begin_read().unwrap();
         assert_eq!(snapshot.open_table(META).unwrap().get("format").unwrap().unwrap().value(), 1);
         let record = snapshot.open_table(CLIENTS).unwrap().get((export, NAME)).unwrap().unwrap();
-        assert_eq!(record.value(), (Some(ALICE), lease_millis, false));
+        assert_eq!(record.value(), (alice, lease_millis, false));
     }
     store(
         &path,
         1,
         &[
-            ((export, b"plain"), (Some(ALICE), 90_000, false)),
-            ((export, b"revoked"), (Some(ALICE), 90_000, true)),
-            ((export, b"anonymous"), (None, 90_000, false)),
-            ((export, b"of bob"), (Some(BOB), 90_000, false)),
-            ((export ^ 1, b"of another export"), (Some(ALICE), 90_000, false)),
+            ((export, b"plain"), (alice, 90_000, false)),
+            ((export, b"revoked"), (alice, 90_000, true)),
+            ((export, b"anonymous"), (&[0; 4], 90_000, false)),
+            ((export, b"of bob"), (bob, 90_000, false)),
+            ((export ^ 1, b"of another export"), (alice, 90_000, false)),
         ],
     );
     rig.restart(|_| {});

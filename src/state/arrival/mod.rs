@@ -19,8 +19,8 @@ use super::sequence::{Answered, Sequence};
 use super::sync::Slotted;
 use super::sync::atomic::Ordering::Release;
 use super::{
-    Actor, ClientRecord, Holding, Issuer, Millis, OwnerClaim, OwnerKind, Principal, Request,
-    SetClientIdError, StoredReply, Table, Volume,
+    Actor, ClientRecord, Holding, Issuer, Millis, OwnerClaim, OwnerKind, Request, SetClientIdError,
+    StoredReply, Table, Volume,
 };
 use crate::proto::{ClientId, NetAddress, SetClientIdArgs, Status};
 use crate::xdr::{Bounded, Malformed};
@@ -92,7 +92,7 @@ impl StateImage<'_> {
     pub fn records(&self, lease_millis: u64) -> Vec<ClientRecord> {
         let record = |client: ClientImage<'_>| ClientRecord {
             name: client.name.0.into(),
-            principal: Principal::of(client.uid),
+            principal: client.principal,
             lease_millis,
             lost_delegation: client.lost_delegation,
         };
@@ -173,7 +173,7 @@ impl<'t> Arrival<'t> {
             let home = Ipv6Addr::from(image.home).to_canonical();
             let actor = Actor {
                 shard: 0,
-                principal: Principal::of(image.uid),
+                principal: image.principal,
                 peer: (home, 0).into(),
                 reached: home,
                 over_rdma: false,
@@ -204,7 +204,7 @@ impl<'t> Arrival<'t> {
                 .renew(renewed)
                 .map_err(|_| ArrivalError::Overtaken(client.name.clone()))?;
             client.expected_from.fetch_max(now.0, Release);
-            image.users.iter().for_each(|user| self.table.admit_user(client, Principal::of(user)));
+            image.users.iter().for_each(|user| self.table.admit_user(client, user));
             self.current.push((client.clone(), image.lost_delegation));
         }
         Ok(())

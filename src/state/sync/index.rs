@@ -17,7 +17,7 @@ impl<V: Vacancy> Index<V> {
         Self(Map::busy())
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzz"))]
     pub fn len(&self) -> usize {
         self.0.len()
     }

@@ -13,7 +13,7 @@ mod slots;
 #[cfg(not(crossbeam_loom))]
 pub(super) use std::sync::atomic;
 
-pub(super) use gate::{Claim, Gate};
+pub(crate) use gate::{Claim, Gate};
 pub(super) use index::{Index, Vacancy};
 #[cfg(crossbeam_loom)]
 pub(super) use loom::sync::atomic;

@@ -99,7 +99,10 @@ fn a_flood_of_offers_is_bounded_and_clears_in_seconds() {
     let fx = Fixture::new();
     let client = fx.client(0, "a", 1);
     let taken = (0..1000).filter(|n| fx.offer(at(0), &n.to_string(), 1).is_ok()).count();
-    assert_eq!(taken + 1, Fixture::SETTINGS.max_clients);
+    assert_eq!(taken + 1, Fixture::SETTINGS.max_clients / 2);
+    let from = |host: usize| Actor { peer: ([192, 0, 3, host as u8], 700).into(), ..at(0) };
+    let taken = (0..1000).filter(|&n| fx.offer(from(n), &format!("other {n}"), 1).is_ok()).count();
+    assert_eq!(taken, Fixture::SETTINGS.max_clients / 2);
     fx.table.sweep(Millis(3000), drop);
     assert!(fx.offer(at(3000), "b", 1).is_ok());
     assert_eq!(fx.table.renew(at(3000), client), Ok(()));

@@ -186,3 +186,20 @@ fn seqids_go_round_at_the_top() {
         [Turn::Next, Turn::Next, Turn::OutOfOrder]
     );
 }
+
+#[test]
+fn the_clients_of_one_address_leave_half_of_the_room_to_others() {
+    let fx = Fixture::new();
+    let fill = |host: u8, name: &str| {
+        let actor = Actor { peer: ([192, 0, 2, host], 700).into(), ..at(0) };
+        let ticket = fx.offer(actor, name, 1).unwrap();
+        fx.table.confirm_client(actor, ticket).unwrap();
+        (0..)
+            .take_while(|n| fx.open(0, owner(ticket.client, "o"), &n.to_string(), both()).is_ok())
+            .count()
+    };
+    let [first, _, _, last] = ["a", "b", "c", "d"].map(|name| fill(1, name));
+    assert_eq!((last, fill(2, "other")), (0, first));
+    fx.assert_drains();
+    assert_eq!(fx.table.budget.clients_of([192, 0, 2, 1].into()), 0);
+}

@@ -206,22 +206,7 @@ impl Fixture {
         self.table.check_io(self.file(file), stateid, Access::Write, UID, Millis(now))
     }
 
-    /// Lets all leases run out, and checks that nothing is left or still charged.
     fn assert_drains(&self) {
-        let clients = self.table.clients.values();
-        self.table.sweep(Millis(1 << 50), drop);
-        self.table.sweep(Millis(1 << 51), drop);
-        assert_eq!(
-            (self.table.clients.len(), self.table.names.len(), self.volume.files.len()),
-            (0, 0, 0)
-        );
-        self.table.sweep(Millis(1 << 52), drop);
-        assert_eq!((self.table.orphans.len(), self.table.recalls.len()), (0, 0));
-        let counts = [&self.table.delegation_count, &self.volume.write_delegations];
-        assert_eq!(counts.map(|count| count.load(sync::atomic::Ordering::Relaxed)), [0; 2]);
-        for client in clients {
-            let locks = client.lock_count.load(sync::atomic::Ordering::Relaxed);
-            assert_eq!((client.account.bytes(), client.has_state(), locks), (0, false, 0));
-        }
+        self.table.assert_drains(&self.volume, || {});
     }
 }

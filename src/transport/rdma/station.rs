@@ -128,14 +128,12 @@ impl<S: Service> Station<S> {
     fn handle(&mut self, id: EndpointId, event: Event) {
         let connection = self.pollers.iter().find_map(|poller| poller.connection(id));
         match (event, connection) {
-            // Any other request is dropped, which refuses it.
-            (Event::Request(request), _)
-                if request
-                    .endpoint
-                    .peer_address()
-                    .is_some_and(|peer| self.service.admits(peer.ip().to_canonical())) =>
-            {
-                self.endpoints.lobby.hand_over(request, &self.warnings);
+            (Event::Request(request), _) => {
+                let from = request.endpoint.peer_address().map(|peer| peer.ip().to_canonical());
+                // Any other request is dropped, which refuses it.
+                if let Some(from) = from.filter(|&from| self.service.admits(from)) {
+                    self.endpoints.lobby.hand_over(request, from, &self.warnings);
+                }
             }
             (Event::Established(_), Some(connection)) => connection.note_established(),
             (Event::Ended(why), Some(connection)) => connection.close(why),

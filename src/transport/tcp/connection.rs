@@ -6,10 +6,12 @@ use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::pin::pin;
 use std::rc::Rc;
+use std::time::Duration;
 
 use socket2::Socket;
 
 use super::framing::{Reassembler, TooLong};
+use super::pressure::{Pressure, Reader};
 use crate::rpc::{AuthStatus, Fragment, MARK_BYTES, Refusal, Reply};
 use crate::runtime::{Buffer, Core, Gather, Pipe, Signal};
 use crate::transport::outgoing::Payload;
@@ -20,13 +22,18 @@ use crate::xdr::{Decoder, Message, padding};
 const MAX_RUNNING: usize = 64;
 const MAX_RUNNING_BYTES: usize = 8 << 20;
 const MAX_UNSENT_BYTES: usize = 2 << 20;
-/// While a core's buffers come to this, each of its connections has one request at a time.
-const MAX_CORE_BYTES: usize = 256 << 20;
+/// About what a request holds besides its record.
+const REQUEST_BYTES: usize = 4 << 10;
 /// The longest call from a peer that is not admitted.
 const MAX_REFUSED_CALL_BYTES: usize = 2048;
 
 /// How long a record may stay unfinished, and a reply unread.
 const STALL_SECONDS: u32 = 120;
+/// While memory is tight, the same for a connection that holds more than this: with no byte moving,
+/// and for a whole record.
+const HOARD_BYTES: usize = 128 << 10;
+const TIGHT_SILENCE_SECONDS: u32 = 2;
+const TIGHT_RECORD_SECONDS: u32 = 10;
 
 /// From this size on, the rest of a fragment is received in place.
 const DIRECT_RECEIVE_BYTES: usize = 16 << 10;
@@ -46,6 +53,10 @@ impl Countdown {
         self.0.set(None);
     }
 
+    fn has_run(&self, seconds: u32) -> bool {
+        self.0.get().is_some_and(|left| STALL_SECONDS - left >= seconds)
+    }
+
     /// Whether the time is up.
     fn tick(&self) -> bool {
         self.0.set(self.0.get().map(|left| left.saturating_sub(1)));
@@ -56,6 +67,7 @@ impl Countdown {
 pub(super) struct Connection<S> {
     core: Rc<Core>,
     service: Rc<S>,
+    pressure: Rc<Pressure>,
     socket: Socket,
     peer: Peer,
     pub admitted: bool,
@@ -74,7 +86,13 @@ pub(super) struct Connection<S> {
     unsent_bytes: Cell<usize>,
     /// An empty message for the next reply to be built in.
     spare: Cell<Outgoing>,
-    reader: Signal,
+    /// The memory of an unfinished record, and of bytes that have not been looked at.
+    input_bytes: Cell<usize>,
+    /// From when the core has been waiting for the peer, to receive and to send.
+    waits_since: [Cell<Option<u64>>; 2],
+    /// The ticks since anything was received.
+    silent_seconds: Cell<u32>,
+    reader: Rc<Reader>,
     writer: Signal,
     unfinished_record: Countdown,
     unread_reply: Countdown,
@@ -82,12 +100,19 @@ pub(super) struct Connection<S> {
 }
 
 impl<S: Service> Connection<S> {
-    pub fn new(core: Rc<Core>, service: Rc<S>, socket: Socket, peer: Peer) -> Rc<Self> {
+    pub fn new(
+        core: Rc<Core>,
+        service: Rc<S>,
+        pressure: Rc<Pressure>,
+        socket: Socket,
+        peer: Peer,
+    ) -> Rc<Self> {
         let admitted = service.admits(peer.address.ip());
         Rc::new(Self {
             is_nonblocking: socket.set_nonblocking(true).is_ok(),
             core,
             service,
+            pressure,
             socket,
             peer,
             admitted,
@@ -99,7 +124,10 @@ impl<S: Service> Connection<S> {
             pipes: RefCell::default(),
             unsent_bytes: Cell::new(0),
             spare: Cell::default(),
-            reader: Signal::default(),
+            input_bytes: Cell::new(0),
+            waits_since: Default::default(),
+            silent_seconds: Cell::new(0),
+            reader: Rc::default(),
             writer: Signal::default(),
             unfinished_record: Countdown::default(),
             unread_reply: Countdown::default(),
@@ -112,6 +140,40 @@ impl<S: Service> Connection<S> {
         if self.unfinished_record.tick() | self.unread_reply.tick() | self.farewell.tick() {
             self.close(Shutdown::Both);
         }
+        self.silent_seconds.update(|seconds| seconds.saturating_add(1));
+        let is_silent = self.silent_seconds.get() >= TIGHT_SILENCE_SECONDS;
+        let dawdles = self.unread_reply.has_run(TIGHT_SILENCE_SECONDS)
+            || self.unfinished_record.has_run(if is_silent {
+                TIGHT_SILENCE_SECONDS
+            } else {
+                TIGHT_RECORD_SECONDS
+            });
+        if dawdles && self.held_bytes() > HOARD_BYTES && self.pressure.is_tight() {
+            self.shed();
+        }
+        if is_silent {
+            self.spare.take();
+            self.outbox.borrow_mut().shrink_to(0);
+        }
+    }
+
+    /// What closing it would free at once.
+    pub fn held_bytes(&self) -> usize {
+        self.input_bytes.get() + self.unsent_bytes.get()
+    }
+
+    /// `None` if nothing is up to the peer. One that is closing comes first.
+    pub fn waits_since(&self) -> Option<u64> {
+        self.closing
+            .get()
+            .then_some(0)
+            .or_else(|| self.waits_since.iter().filter_map(Cell::get).min())
+    }
+
+    /// Closes it, and has the kernel drop what it has not sent.
+    pub fn shed(&self) {
+        self.socket.set_linger(Some(Duration::ZERO)).ok();
+        self.close(Shutdown::Both);
     }
 
     /// Starts no more requests, and gives the running ones a short time to be answered.
@@ -124,14 +186,14 @@ impl<S: Service> Connection<S> {
     /// sends one again must find its reply in the cache.
     fn close(&self, how: Shutdown) {
         self.closing.set(true);
-        self.reader.raise();
+        self.reader.signal.raise();
         // It fails only if the peer is gone already.
         let _ = self.socket.shutdown(how);
     }
 
     fn has_room(&self) -> bool {
         let is_idle = self.running.get() == 0 && self.unsent_bytes.get() == 0;
-        (is_idle || self.core.buffers.lent_bytes() < MAX_CORE_BYTES)
+        (is_idle || !self.pressure.is_busy())
             && self.running.get() < MAX_RUNNING
             && self.running_bytes.get() < MAX_RUNNING_BYTES
             && self.unsent_bytes.get() < MAX_UNSENT_BYTES
@@ -143,6 +205,9 @@ impl<S: Service> Connection<S> {
             self.close(Shutdown::Both);
         }
         self.reading.set(false);
+        self.input_bytes.set(0);
+        self.reader.is_queued.set(false);
+        self.pressure.admit_next();
         self.writer.raise();
     }
 
@@ -152,6 +217,8 @@ impl<S: Service> Connection<S> {
         let mut slot = Box::pin(None);
         let mut start = |request: Buffer| {
             self.unfinished_record.clear();
+            self.waits_since[0].set(None);
+            self.pressure.loose_bytes.update(|bytes| bytes + REQUEST_BYTES);
             self.running.update(|count| count + 1);
             self.running_bytes.update(|bytes| bytes + request.len());
             self.core.run_or_spawn(&mut slot, self.clone().answer(request));
@@ -159,17 +226,27 @@ impl<S: Service> Connection<S> {
         // Bytes that came when there was no room for their requests.
         let mut backlog: Option<Buffer> = None;
         loop {
-            self.reader.until(|| self.has_room() || self.closing.get()).await;
+            self.input_bytes
+                .set(frames.held_bytes() + backlog.as_ref().map_or(0, Buffer::capacity));
+            if self.input_bytes.get() > 0 && self.waits_since[0].get().is_none() {
+                self.waits_since[0].set(Some(self.pressure.stamp()));
+            }
+            self.reader.signal.until(|| self.closing.get() || self.may_go_on(&frames)).await;
+            self.reader.is_queued.set(false);
             if self.closing.get() {
                 return Ok(());
             }
-            if let Some(bytes) = backlog {
-                backlog = self.consume(&bytes, &mut frames, &mut start)?;
+            if backlog.is_some() || frames.is_held_up() {
+                backlog =
+                    self.consume(backlog.as_deref().unwrap_or_default(), &mut frames, &mut start)?;
+                self.pressure.admit_next();
                 continue;
             }
+            self.pressure.admit_next();
             if frames.is_mid_record() {
                 self.unfinished_record.start(STALL_SECONDS);
             }
+            self.silent_seconds.set(0);
             if frames.gap().len() >= DIRECT_RECEIVE_BYTES {
                 match self.core.receive_into(self.socket.as_fd(), frames.gap()).await? {
                     0 => return Ok(()),
@@ -185,6 +262,19 @@ impl<S: Service> Connection<S> {
         }
     }
 
+    /// If memory is all that it lacks, it is queued for that.
+    fn may_go_on(&self, frames: &Reassembler) -> bool {
+        let pressure = &self.pressure;
+        let lacks_memory =
+            if frames.is_held_up() { pressure.is_tight() } else { pressure.is_full() };
+        if lacks_memory {
+            // The wait is not the peer's fault.
+            self.unfinished_record.clear();
+            pressure.enqueue(&self.reader);
+        }
+        !lacks_memory && self.has_room()
+    }
+
     /// Starts the requests in `bytes` while there is room, and returns a copy of what is left.
     fn consume(
         &self,
@@ -193,11 +283,13 @@ impl<S: Service> Connection<S> {
         start: &mut impl FnMut(Buffer),
     ) -> io::Result<Option<Buffer>> {
         self.core.as_batch(|| {
-            while !bytes.is_empty() && self.has_room() && !self.closing.get() {
-                match frames.feed(&mut bytes) {
+            let may_start = || self.has_room() && !self.closing.get() && !self.pressure.is_full();
+            while (!bytes.is_empty() || frames.is_held_up()) && may_start() {
+                match frames.feed_if(!self.pressure.is_tight(), &mut bytes) {
+                    Ok(None) if frames.is_held_up() => break,
                     Ok(record) => record.into_iter().for_each(&mut *start),
                     Err(TooLong) => {
-                        return Err(io::Error::other("a record is over the size limit"));
+                        return Err(io::Error::other("a record is over the limits"));
                     }
                 }
             }
@@ -207,7 +299,7 @@ impl<S: Service> Connection<S> {
 
     async fn answer(self: Rc<Self>, request: Buffer) {
         let mut reply = self.spare.take();
-        reply.may_end_in_pipe = self.is_nonblocking;
+        (reply.may_end_in_pipe, reply.is_frugal) = (self.is_nonblocking, self.pressure.is_tight());
         let outcome = if self.admitted {
             contained(pin!(self.service.call(&self.peer, &request, &mut reply))).await
         } else {
@@ -219,7 +311,10 @@ impl<S: Service> Connection<S> {
         }
         self.running.update(|count| count - 1);
         self.running_bytes.update(|bytes| bytes - request.len());
-        self.reader.raise();
+        self.pressure.loose_bytes.update(|bytes| bytes - REQUEST_BYTES);
+        drop(request);
+        self.pressure.admit_next();
+        self.reader.signal.raise();
         self.writer.raise();
     }
 
@@ -228,14 +323,20 @@ impl<S: Service> Connection<S> {
         let piped = reply.end.as_ref().map_or(0, |pipe| pipe.len);
         let more = piped + padding(piped);
         self.unsent_bytes.update(|bytes| bytes + MARK_BYTES + footprint(&reply) + more);
+        let before = outbox.head.len();
         outbox.head.put(&Fragment::whole(reply.len() + more));
         outbox.append(&mut reply);
         if let Some(pipe) = reply.end.take() {
             self.pipes.borrow_mut().push((outbox.len(), pipe));
             outbox.head.pad(piped);
         }
-        reply.shrink_to(SPARE_BYTES);
+        self.pressure.loose_bytes.update(|bytes| bytes + outbox.head.len() - before);
+        reply.shrink_to(self.spare_bytes());
         self.spare.set(reply);
+    }
+
+    fn spare_bytes(&self) -> usize {
+        if self.pressure.is_tight() { 0 } else { SPARE_BYTES }
     }
 
     /// Returns when the connection has nothing more to do.
@@ -250,14 +351,22 @@ impl<S: Service> Connection<S> {
             }
             std::mem::swap(&mut batch, &mut *self.outbox.borrow_mut());
             std::mem::swap(&mut pipes, &mut *self.pipes.borrow_mut());
+            self.waits_since[1].set(Some(self.pressure.stamp()));
             let piped: usize = pipes.iter().map(|(_, pipe)| pipe.len).sum();
             if self.send(&batch, &mut pipes, &mut gather).await.is_err() {
                 self.close(Shutdown::Both);
             }
             self.unsent_bytes.update(|bytes| bytes - footprint(&batch) - piped);
+            self.pressure.loose_bytes.update(|bytes| bytes - batch.head.len());
+            self.waits_since[1].set(None);
             batch.truncate(0);
-            batch.shrink_to(SPARE_BYTES);
-            self.reader.raise();
+            batch.shrink_to(self.spare_bytes());
+            // The outbox keeps the memory, where an idle connection gives it up.
+            if self.unsent_bytes.get() == 0 {
+                *self.outbox.borrow_mut() = std::mem::take(&mut batch);
+            }
+            self.pressure.admit_next();
+            self.reader.signal.raise();
         }
     }
 

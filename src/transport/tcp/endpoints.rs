@@ -90,7 +90,13 @@ impl Endpoints {
         let warnings = Warnings::default();
         loop {
             match core.accept(door.socket.as_fd()).await {
-                Ok(socket) => self.lobby.hand_over(socket.into(), &warnings),
+                Ok(socket) => {
+                    let socket = Socket::from(socket);
+                    // A peer that has reset the connection already has no address.
+                    if let Some(from) = socket.peer_addr().ok().and_then(|end| end.as_socket()) {
+                        self.lobby.hand_over(socket, from.ip().to_canonical(), &warnings);
+                    }
+                }
                 Err(_) if door.closed.load(Ordering::SeqCst) => return,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {

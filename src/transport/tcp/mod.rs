@@ -10,6 +10,7 @@
 mod connection;
 mod endpoints;
 mod framing;
+mod pressure;
 mod station;
 
 pub(crate) use endpoints::{Endpoints, Listener, bind};

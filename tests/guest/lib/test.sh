@@ -2,7 +2,7 @@
 # What every guest test starts with. It runs in a directory on ext4 that holds:
 #   export   what the server serves      one   the first client's mount point
 #   state    its state directory         two   the second client's
-# $TRANSPORT is tcp or rdma.
+# $TRANSPORT is tcp or rdma, and $SECURITY is sys or a flavor of Kerberos.
 
 # Starting a program is slow under emulation, so what every test runs keeps to bash where it can.
 lib=${BASH_SOURCE[0]%/*}
@@ -34,6 +34,7 @@ serve() {
     local flags
     read -ra flags <<<"$SERVE_FLAGS"
     [[ $TRANSPORT == tcp ]] || flags+=(--rdma "$server_address:$RDMA_PORT" --rdma "$SECOND_RDMA_ADDRESS:$RDMA_PORT")
+    [[ $SECURITY == sys ]] || flags+=(--security "$SECURITY" --keytab /run/realm/server.keytab)
     start_server "$@" --listen "$server_address:2049" "${allowed[@]/#/--allow=}" "${flags[@]}"
 }
 
@@ -61,9 +62,10 @@ mount_at() {
     local options=$MOUNT_OPTIONS protocol=$TRANSPORT
     [[ $2 != *:* ]] || protocol+=6
     [[ $TRANSPORT == tcp ]] || options+=,proto=$protocol,port=$RDMA_PORT
+    [[ $SECURITY == sys ]] || options+=,sec=$SECURITY
     "${@:3}" mount -t nfs -o "$options" "$2:$mounted_path" "$1" || return
-    [[ $(</proc/mounts) =~ " $TEST_DIR/$1 nfs4 "[^\ ]*",proto=$protocol," ]] ||
-        fail "$1 is not mounted over $protocol"
+    [[ $(</proc/mounts) =~ " $TEST_DIR/$1 nfs4 "[^\ ]*",proto=$protocol,"[^\ ]*"sec=$SECURITY," ]] ||
+        fail "$1 is not mounted over $protocol with $SECURITY"
 }
 
 mount_one() {
