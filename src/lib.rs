@@ -2,7 +2,7 @@
 //!
 //! A [`Server`] serves [`Export`]s: local directories, memory, or any [`backend::Backend`]. Its
 //! settings come from a [`Builder`] or a [`Config`] file.
-//! The [`client`] talks to this and to other NFSv4.0 servers.
+//! The [`client`] talks to this and to other NFSv4 servers.
 
 pub mod backend;
 mod callback;

@@ -23,12 +23,16 @@ thread_local! {
     static CORE: Rc<Core> = Core::new(&[]).expect("a ring");
 }
 
-/// A COMPOUND from root.
+/// A COMPOUND from root, in NFSv4.2 if it starts like one.
 pub(crate) fn encode_call(xid: u32, ops: &[Op<'_>]) -> Vec<u8> {
     let (program, version, procedure) = (proto::PROGRAM, proto::VERSION, proto::PROC_COMPOUND);
     let (mut out, credential) = (Encoder::default(), Credential::Sys(AuthSys::new(0, 0, [])));
     Call { xid, program, version, procedure, credential }.encode(&mut out);
-    out.put(&CompoundHeader { tag: Bounded(b""), minor_version: 0, count: ops.len() as u32 });
+    out.put(&CompoundHeader {
+        tag: Bounded(b""),
+        minor_version: 2 * ops.first().map_or(0, |op| op.code().since()),
+        count: ops.len() as u32,
+    });
     ops.iter().for_each(|op| op.encode(&mut out));
     out.as_bytes().into()
 }
@@ -36,6 +40,7 @@ pub(crate) fn encode_call(xid: u32, ops: &[Op<'_>]) -> Vec<u8> {
 pub(crate) fn new_table(issuer: u32, lease_millis: u64) -> Table {
     Table::new(Settings {
         issuer: Issuer(issuer),
+        server: [0; 16],
         secret: u128::from(issuer).to_be_bytes(),
         lease_millis,
         shards: 1,

@@ -44,7 +44,7 @@ fn it_prints_the_mount_command_serves_and_stops_on_a_signal() {
         let mut line = String::new();
         BufReader::new(server.stdout.take().unwrap()).read_line(&mut line).unwrap();
         let port = line
-            .strip_prefix("sudo mount -t nfs -o vers=4.0,port=")
+            .strip_prefix("sudo mount -t nfs -o vers=4,port=")
             .and_then(|rest| rest.strip_suffix(" 127.0.0.1:/ /mnt\n"));
         let client = port.map(|port| {
             Client::connect(&format!("127.0.0.1:{port}:/").parse()?, &Options::default())

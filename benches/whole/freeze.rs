@@ -69,7 +69,7 @@ fn measure(size: usize, shared: bool) -> Result<Vec<[f64; 3]>> {
         let peer = servers[1 - round % 2].status().migration.ok_or("it does not listen")?;
         longest_micros.store(0, SeqCst);
         let began = Instant::now();
-        let moved = servers[round % 2].migrate("/vol", peer, true, |_| {})?;
+        let moved = servers[round % 2].migrate("/vol", peer, Default::default(), |_| {})?;
         let whole = began.elapsed().as_secs_f64() * 1000.0;
         assert!(moved.opens == size + 1 && moved.locks > size, "{moved:?}");
         // For the client to follow, and the source to free what has left.

@@ -7,6 +7,7 @@
 //! again on a helper thread.
 
 pub mod conformance;
+mod contents;
 mod error;
 mod local;
 mod memory;
@@ -16,6 +17,7 @@ mod watch;
 use std::ops::ControlFlow;
 use std::os::fd::BorrowedFd;
 
+pub use contents::{Extent, XattrChange};
 pub use error::{Error, Result};
 pub use local::Local;
 pub use memory::Memory;
@@ -141,6 +143,90 @@ pub trait Backend: Send + Sync + 'static {
 
     /// Cuts or extends a file, under the same rules as [`Backend::write`].
     fn set_size(&self, cx: &Context<'_>, file: &ObjectId, size: u64) -> Result<()>;
+
+    /// Where the `sought` kind of extent starts, at `offset` or after. `None` if the file ends first,
+    /// or at `offset`. Checks no permission, like [`Backend::read`].
+    fn seek(
+        &self,
+        cx: &Context<'_>,
+        file: &ObjectId,
+        offset: u64,
+        sought: Extent,
+    ) -> Result<Option<u64>> {
+        let _ = (cx, file, offset, sought);
+        Err(Error::Unsupported)
+    }
+
+    /// Reserves space, and extends the file if the range ends past it. This and the next three
+    /// follow the rules of [`Backend::write`].
+    fn allocate(&self, cx: &Context<'_>, file: &ObjectId, offset: u64, len: u64) -> Result<()> {
+        let _ = (cx, file, offset, len);
+        Err(Error::Unsupported)
+    }
+
+    /// Makes a range read as zeros and frees what it can of its space. The size stays.
+    fn deallocate(&self, cx: &Context<'_>, file: &ObjectId, offset: u64, len: u64) -> Result<()> {
+        let _ = (cx, file, offset, len);
+        Err(Error::Unsupported)
+    }
+
+    /// Copies `len` bytes, or a first part of them, from an offset in one file to one in another, and
+    /// returns how many.
+    fn copy(
+        &self,
+        cx: &Context<'_>,
+        from: (&ObjectId, u64),
+        to: (&ObjectId, u64),
+        len: u64,
+    ) -> Result<u64> {
+        let _ = (cx, from, to, len);
+        Err(Error::Unsupported)
+    }
+
+    /// Has two ranges share their blocks, at once and in whole. Only with
+    /// [`Properties::clone_block_bytes`]; a range that does not fit those gives [`Error::Invalid`].
+    fn clone_range(
+        &self,
+        cx: &Context<'_>,
+        from: (&ObjectId, u64),
+        to: (&ObjectId, u64),
+        len: u64,
+    ) -> Result<()> {
+        let _ = (cx, from, to, len);
+        Err(Error::Unsupported)
+    }
+
+    /// The value of an extended attribute; [`Error::NotFound`] if there is none. This and the next two
+    /// come only with [`Properties::has_xattrs`]. The attributes are those that Linux has under `user.`,
+    /// and names come without that.
+    fn xattr(&self, cx: &Context<'_>, object: &ObjectId, name: &[u8]) -> Result<Vec<u8>> {
+        let _ = (cx, object, name);
+        Err(Error::Unsupported)
+    }
+
+    /// In any order. Needs the right to read.
+    fn xattr_names(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Vec<Vec<u8>>> {
+        let _ = (cx, object);
+        Err(Error::Unsupported)
+    }
+
+    /// Fails with [`Error::Exists`], [`Error::NotFound`] or [`Error::TooLarge`] as `setxattr` would.
+    fn change_xattr(
+        &self,
+        cx: &Context<'_>,
+        object: &ObjectId,
+        name: &[u8],
+        change: XattrChange<'_>,
+    ) -> Result<()> {
+        let _ = (cx, object, name, change);
+        Err(Error::Unsupported)
+    }
+
+    /// Whether new objects in `dir` inherit an ACL, so that the server is to apply no umask.
+    fn has_default_acl(&self, cx: &Context<'_>, dir: &ObjectId) -> Result<bool> {
+        let _ = (cx, dir);
+        Ok(false)
+    }
 
     /// Returns once earlier changes to an object of any kind would survive a power cut. For a
     /// directory these include its entries. Needs no permission.

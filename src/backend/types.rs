@@ -347,6 +347,10 @@ pub struct Properties {
     pub answers_inline: bool,
     /// Whether [`Backend::splice`](super::Backend::splice) is worth trying. Default: false.
     pub splices: bool,
+    /// Whether it has extended attributes. Default: false.
+    pub has_xattrs: bool,
+    /// If it can clone, the unit of that. Default: none.
+    pub clone_block_bytes: Option<u32>,
     /// The longest name. Default: 255.
     pub max_name_bytes: u32,
     /// The largest file. Default: 2^63 - 1.
@@ -362,6 +366,8 @@ impl Default for Properties {
         Self {
             answers_inline: false,
             splices: false,
+            has_xattrs: false,
+            clone_block_bytes: None,
             max_name_bytes: 255,
             max_file_bytes: i64::MAX as u64,
             max_links: 65_000,

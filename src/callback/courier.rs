@@ -13,7 +13,10 @@ use foldhash::HashMap;
 
 use super::line::Line;
 use super::{Errand, HolderView, Letter, Post};
-use crate::proto::{Attr, AttrValues, Bitmap, CallbackGetAttrArgs, CallbackOp, RecallArgs, Status};
+use crate::proto::{
+    Attr, AttrValues, Bitmap, CallbackGetAttrArgs, CallbackOp, NotifyLockArgs, OwnerName,
+    RecallArgs, Status,
+};
 use crate::runtime::{Core, Signal, unless};
 use crate::state::{Callback, Holding, Millis, Table};
 use crate::xdr::{Bounded, Decoder};
@@ -26,6 +29,8 @@ const LINGER: Duration = Duration::from_secs(5);
 const MAX_PROBES: usize = 256;
 const MAX_CLIENTS: usize = 2048;
 const MAX_ERRANDS: usize = 65_536;
+/// A notice of a lock is left out beyond this many of a client's errands.
+const MAX_NOTICES: usize = 256;
 
 /// One client's errands.
 #[derive(Default)]
@@ -80,6 +85,9 @@ impl Courier {
         let (key, is_probe) = (Arc::as_ptr(&callback).addr(), matches!(errand, Errand::Probe));
         let mut rounds = self.rounds.borrow_mut();
         let has_room = match rounds.get(&key) {
+            Some(round) if matches!(errand, Errand::Notify(_)) => {
+                round.errands.borrow().len() < MAX_NOTICES
+            }
             Some(round) => round.errands.borrow().len() < MAX_ERRANDS,
             None => rounds.len() < MAX_CLIENTS,
         };
@@ -141,6 +149,15 @@ impl Courier {
                 let (status, _) = line.call(CallbackOp::Recall(args)).await?;
                 held.note_recall_outcome(status == Status::Ok);
             }
+            Errand::Notify(waiter) => {
+                let owner =
+                    OwnerName { client: waiter.client(), name: Bounded(&waiter.owner_name) };
+                line.call(CallbackOp::NotifyLock(NotifyLockArgs {
+                    handle: Bounded(&waiter.handle),
+                    owner,
+                }))
+                .await?;
+            }
             Errand::Ask(held, slot) => {
                 let Some(slot) = slot.upgrade() else { return Some(false) };
                 let wanted = Bitmap::of(&[Attr::Change, Attr::Size]);
@@ -166,6 +183,7 @@ fn give_up(callback: &Callback, errand: Errand) {
     match errand {
         Errand::Probe => callback.note_outcome(false),
         Errand::Recall(held) => held.note_recall_outcome(false),
+        Errand::Notify(_) => {}
         Errand::Ask(_, slot) => drop(slot.upgrade().map(|slot| slot.set(None))),
     }
 }

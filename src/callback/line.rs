@@ -21,6 +21,11 @@ use crate::xdr::{Bounded, Decoder, Encoder};
 
 const MAX_REPLY_BYTES: usize = 4096;
 
+pub(super) fn next_xid() -> u32 {
+    static NEXT: AtomicU32 = AtomicU32::new(1);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
 pub(super) struct Line<'c> {
     core: &'c Core,
     callback: &'c Callback,
@@ -39,6 +44,9 @@ impl<'c> Line<'c> {
 
     /// The status of a CB_COMPOUND of `op`, and the bytes of its result.
     pub async fn call(&mut self, op: CallbackOp<'_>) -> Option<(Status, Vec<u8>)> {
+        if let Some(channel) = &self.callback.channel {
+            return super::channel::call(self.core, channel, op).await;
+        }
         let results = self.exchange(Some(op)).await?;
         let mut input = Decoder::new(&results);
         let header: CompoundReplyHeader<'_> = input.get().ok()?;
@@ -47,9 +55,8 @@ impl<'c> Line<'c> {
     }
 
     async fn exchange(&mut self, op: Option<CallbackOp<'_>>) -> Option<Vec<u8>> {
-        static NEXT_XID: AtomicU32 = AtomicU32::new(1);
         let call = Call {
-            xid: NEXT_XID.fetch_add(1, Ordering::Relaxed),
+            xid: next_xid(),
             program: self.callback.program,
             version: CALLBACK_VERSION,
             procedure: if op.is_some() { PROC_COMPOUND } else { PROC_NULL },

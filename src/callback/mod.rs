@@ -1,9 +1,11 @@
 //! Calls from the server to its clients (RFC 7530 §10.2).
 //!
 //! Any thread hands errands to the [`Post`]. Each client has a home core, where the [`courier`]
-//! runs a task for it while it has errands, with a connection of its own ([`line`]). So a client
+//! runs a task for it while it has errands, with a connection of its own ([`line`]) or on one
+//! of the client's ([`channel`]). So a client
 //! that hangs holds up only its own errands.
 
+mod channel;
 mod courier;
 mod line;
 
@@ -16,7 +18,7 @@ use crossbeam_queue::SegQueue;
 pub(crate) use courier::serve;
 
 use crate::proto::ClientId;
-use crate::state::{Callback, Holding};
+use crate::state::{Callback, Holding, Waiter};
 
 /// A file as the holder of its write delegation has it.
 #[derive(Clone, Copy, Debug)]
@@ -34,6 +36,7 @@ enum Errand {
     Probe,
     Recall(Arc<Holding>),
     Ask(Arc<Holding>, Weak<ViewSlot>),
+    Notify(Arc<Waiter>),
 }
 
 enum Letter {
@@ -80,6 +83,13 @@ impl Post {
                 self.deliver(callback.client, Letter::Errand(callback, Errand::Recall(delegation)))
             }
             None => delegation.note_recall_outcome(false),
+        }
+    }
+
+    /// Sends CB_NOTIFY_LOCK.
+    pub fn notify(&self, waiter: Arc<Waiter>) {
+        if let Some(callback) = waiter.callback() {
+            self.deliver(callback.client, Letter::Errand(callback, Errand::Notify(waiter)));
         }
     }
 

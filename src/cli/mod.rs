@@ -33,15 +33,15 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Serve a directory, memory or the exports of a config file to NFSv4.0 clients
+    /// Serve a directory, memory or the exports of a config file to NFSv4 clients
     Serve(serve::Args),
     /// Validate a config file, and print what it means
     Check(check::Args),
     #[command(flatten)]
     Admin(admin::Command),
-    /// Show the addresses and connection types by which any NFSv4.0 server can be reached
+    /// Show the addresses and connection types by which any NFSv4 server can be reached
     Probe(probe::Args),
-    /// Measure the request rate and latency of any NFSv4.0 server
+    /// Measure the request rate and latency of any NFSv4 server
     Bench(bench::Args),
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },

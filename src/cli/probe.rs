@@ -22,6 +22,9 @@ pub struct Args {
     /// A directory on the server; an IPv6 address goes in brackets
     #[arg(value_name = "HOST[:PORT]:/PATH")]
     target: Target,
+    /// The minor version of NFSv4
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u32).range(0..=2))]
+    minor_version: u32,
     #[command(flatten)]
     trust: Trust,
     /// The port for RDMA on every address [default: the target's, or 20049]
@@ -46,6 +49,7 @@ pub struct Trust {
 pub fn run(args: Args) -> Result {
     let mut options = Options::default();
     options.trusted = args.trust.networks;
+    options.minor_version = args.minor_version;
     options.rdma_port = args.rdma_port;
     (options.connect_timeout, options.timeout) = (args.timeout, args.timeout);
     options.retry_for = args.timeout;

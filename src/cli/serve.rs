@@ -25,7 +25,7 @@ pub struct Args {
     /// Take the exports and all other settings from this TOML file; SIGHUP reloads it
     #[arg(long, value_name = "FILE", group = "storage", conflicts_with_all = [
         "listen", "rdma", "allow", "lease", "read_only", "no_root_squash", "no_sync",
-        "no_delegations", "call_back_anywhere", "security", "keytab",
+        "no_delegations", "call_back_anywhere", "security", "keytab", "minor_versions",
     ])]
     config: Option<PathBuf>,
     /// Where to listen for TCP; repeatable
@@ -40,6 +40,9 @@ pub struct Args {
     /// How long a silent client's opens and locks hold against others
     #[arg(long, value_name = "SECONDS", default_value_t = 90)]
     lease: u32,
+    /// The minor versions of NFSv4 to serve
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "0,1,2", value_parser = clap::value_parser!(u32).range(0..=2))]
+    minor_versions: Vec<u32>,
     /// The flavors to take, the preferred one first: sys, none, krb5, krb5i or krb5p
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "sys,none", value_parser = parse_security)]
     security: Vec<Security>,
@@ -139,7 +142,7 @@ fn mount_command(
         IpAddr::V4(ip) => ip.to_string(),
         IpAddr::V6(ip) => format!("[{ip}]"),
     };
-    let mut options = String::from("vers=4.0");
+    let mut options = String::from("vers=4");
     let is_usual = protocol == Transport::Tcp;
     if address.is_ipv6() || !is_usual {
         options += &format!(",proto={protocol}{}", if address.is_ipv6() { "6" } else { "" });
@@ -176,7 +179,11 @@ impl Args {
         let builder = Server::builder(export)
             .call_back_anywhere(self.call_back_anywhere)
             .lease_seconds(self.lease);
-        let builder = self.keytab.iter().fold(builder, Builder::keytab);
+        let builder = self
+            .keytab
+            .iter()
+            .fold(builder, Builder::keytab)
+            .minor_versions(self.minor_versions.iter().copied());
         let builder = self.listen.iter().copied().fold(builder, Builder::listen);
         let builder = self.rdma.iter().copied().fold(builder, Builder::listen_rdma);
         self.overrides.apply(builder, LevelFilter::INFO)
@@ -231,15 +238,15 @@ mod tests {
         };
         assert_eq!(
             command("192.0.2.1:2049", false),
-            "sudo mount -t nfs -o vers=4.0 192.0.2.1:/ /mnt"
+            "sudo mount -t nfs -o vers=4 192.0.2.1:/ /mnt"
         );
         assert_eq!(
             mount_command(Transport::Rdma, "192.0.2.1:20049".parse().unwrap(), "/bob's", false),
-            r"sudo mount -t nfs -o vers=4.0,proto=rdma,port=20049 '192.0.2.1:/bob'\''s' /mnt"
+            r"sudo mount -t nfs -o vers=4,proto=rdma,port=20049 '192.0.2.1:/bob'\''s' /mnt"
         );
         assert_eq!(
             command("[::1]:7", true),
-            "sudo mount -t nfs -o vers=4.0,proto=tcp6,port=7,ro [::1]:/ /mnt"
+            "sudo mount -t nfs -o vers=4,proto=tcp6,port=7,ro [::1]:/ /mnt"
         );
     }
 }

@@ -2,7 +2,7 @@
 
 #[cfg(feature = "rdma")]
 use super::rdma::Outline;
-use crate::proto::{CompoundHeader, Op};
+use crate::proto::{CompoundHeader, Op, SequenceArgs};
 use crate::rpc::{Call, Fragment, MARK_BYTES};
 use crate::xdr::{Encoder, Message};
 
@@ -37,7 +37,7 @@ impl<'d> Batch<'d> {
     /// The data of a WRITE is copied unless `lend` gives it for long enough.
     pub(super) fn push<'o>(
         &mut self,
-        (call, header): (&Call, &CompoundHeader<'_>),
+        (call, header, place): (&Call, &CompoundHeader<'_>, Option<SequenceArgs>),
         ops: &[Op<'o>],
         lend: impl Fn(&'o [u8]) -> Option<&'d [u8]>,
     ) {
@@ -46,6 +46,7 @@ impl<'d> Batch<'d> {
         let mark = message.head.placeholder();
         call.encode(&mut message.head);
         message.head.put(header);
+        place.inspect(|place| Op::Sequence(*place).encode(&mut message.head));
         let mut longest_data = 0..0;
         for op in ops {
             if let Op::Write(args) = op {

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags};
@@ -11,6 +12,7 @@ use rustix::event::{PollFd, PollFlags};
 use super::batch::Batch;
 use super::error::{Cause, Result};
 use super::reply::Reply;
+use super::slots::{Retry, Session};
 use super::tcp::{SourcePort, Tcp};
 use super::transport::{self, Carrier};
 use crate::Transport;
@@ -25,6 +27,7 @@ pub(crate) struct CallOptions<'a> {
     pub credential: Option<Credential>,
     /// By default a new one.
     pub xid: Option<u32>,
+    /// If it is above the connection's.
     pub minor_version: u32,
     pub tag: &'a [u8],
 }
@@ -32,6 +35,8 @@ pub(crate) struct CallOptions<'a> {
 struct Pending {
     xid: u32,
     token: usize,
+    slot: Option<u32>,
+    retry: Option<Retry>,
 }
 
 pub(crate) struct Connection {
@@ -39,6 +44,9 @@ pub(crate) struct Connection {
     pub credential: Credential,
     /// The longest that one flush, or the wait for one reply, may take.
     pub timeout: Duration,
+    pub minor_version: u32,
+    /// With one, each call starts with SEQUENCE, whose result the caller does not see.
+    pub(super) session: Option<Arc<Session>>,
     next_xid: u32,
     /// Oldest first, which is where the next reply's call is usually found.
     pending: VecDeque<Pending>,
@@ -81,6 +89,8 @@ impl Connection {
             transport,
             credential,
             timeout,
+            minor_version: 0,
+            session: None,
             // A server's duplicate-request cache must not take these calls for earlier ones.
             next_xid: random() as u32,
             pending: VecDeque::new(),
@@ -116,12 +126,27 @@ impl Connection {
         ops: &[Op<'d>],
         token: usize,
     ) -> u32 {
-        self.queue_with(batch, options, (ops, Some), token)
+        self.queue_with(batch, options, (ops, Some), (token, options.xid.map(Retry::Xid)))
+    }
+
+    /// The same for a call that is sent again under its `token` if the connection ends.
+    pub fn queue_lent<'d>(&mut self, batch: &mut Batch<'d>, ops: &[Op<'d>], token: usize) {
+        self.queue_with(
+            batch,
+            &CallOptions::default(),
+            (ops, Some),
+            (token, Some(Retry::Token(token))),
+        );
     }
 
     /// The same for a call that does not outlive the batch.
     pub fn queue_copy(&mut self, batch: &mut Batch<'_>, ops: &[Op<'_>], token: usize) {
-        self.queue_with(batch, &CallOptions::default(), (ops, |_| None), token);
+        self.queue_with(
+            batch,
+            &CallOptions::default(),
+            (ops, |_| None),
+            (token, Some(Retry::Token(token))),
+        );
     }
 
     fn queue_with<'d, 'o>(
@@ -129,7 +154,7 @@ impl Connection {
         batch: &mut Batch<'d>,
         options: &CallOptions<'_>,
         (ops, lend): (&[Op<'o>], impl Fn(&'o [u8]) -> Option<&'d [u8]>),
-        token: usize,
+        (token, retry): (usize, Option<Retry>),
     ) -> u32 {
         self.next_xid = self.next_xid.wrapping_add(1);
         let call = Call {
@@ -139,13 +164,24 @@ impl Connection {
             procedure: proto::PROC_COMPOUND,
             credential: options.credential.unwrap_or(self.credential),
         };
+        let session = self
+            .session
+            .as_ref()
+            .filter(|_| !matches!(ops, [Op::ExchangeId(_) | Op::CreateSession(_)]));
+        let place = session.map(|session| session.begin(retry, ops));
         let header = CompoundHeader {
             tag: Bounded(options.tag),
-            minor_version: options.minor_version,
-            count: ops.len() as u32,
+            minor_version: session
+                .map_or(self.minor_version.max(options.minor_version), |it| it.minor_version),
+            count: ops.len() as u32 + u32::from(place.is_some()),
         };
-        batch.push((&call, &header), ops, lend);
-        self.pending.push_back(Pending { xid: call.xid, token });
+        batch.push((&call, &header, place), ops, lend);
+        self.pending.push_back(Pending {
+            xid: call.xid,
+            token,
+            slot: place.map(|place| place.slot),
+            retry,
+        });
         call.xid
     }
 
@@ -205,7 +241,14 @@ impl Connection {
             .ok_or(Cause::Protocol("a reply to a call that was not made"))?;
         match self.transport.refusal() {
             Some(cause) => Err(cause.into()),
-            None => Reply::parse(record, call.token),
+            None => {
+                let mut reply = Reply::parse(record, call.token)?;
+                self.session
+                    .as_ref()
+                    .zip(call.slot)
+                    .map_or(Ok(()), |(session, slot)| reply.pass_sequence(session, slot))?;
+                Ok(reply)
+            }
         }
     }
 
@@ -215,6 +258,14 @@ impl Connection {
             &mut [PollFd::new(self, events)],
             left.ok_or(Cause::TimedOut(self.timeout))?,
         )
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        for Pending { slot, retry, .. } in &self.pending {
+            self.session.as_ref().zip(*slot).inspect(|(session, slot)| session.hold(*slot, *retry));
+        }
     }
 }
 

@@ -1,14 +1,18 @@
-//! Telling which addresses are one server (RFC 7931 §5.8).
+//! Telling which addresses are one server (RFC 7931 §5.8). From NFSv4.1 on, those that share a
+//! session are.
 
 use std::net::IpAddr;
 
 use super::connection::random;
-use super::error::Result;
+use super::error::{Cause, Result};
 use super::options::Context;
 use super::reply::Reply;
 use super::tcp::SourcePort;
 use super::trunk::Trunk;
-use crate::proto::{ClientId, ClientTicket, NetAddress, Op, OpCode, SetClientIdArgs, Status};
+use crate::proto::{
+    ClientId, ClientTicket, NetAddress, Op, OpCode, SetClientIdArgs, Status, Verifier,
+    sequence_flag,
+};
 use crate::xdr::Bounded;
 
 pub(super) const MAX_TRUNKS: usize = 16;
@@ -21,12 +25,14 @@ pub(super) struct Server {
     /// One for each address. Each has carried a SETCLIENTID_CONFIRM, so the server's
     /// duplicate-request cache knows whose it is.
     pub trunks: Vec<Trunk>,
+    /// Of the ticket that it was met with.
+    confirm: Verifier,
     turn: usize,
 }
 
 impl Server {
-    pub fn new(client: ClientId) -> Self {
-        Self { client, trunks: Vec::new(), turn: 0 }
+    pub fn new(ClientTicket { client, confirm }: ClientTicket) -> Self {
+        Self { client, confirm, trunks: Vec::new(), turn: 0 }
     }
 
     /// The trunk whose turn it is.
@@ -47,6 +53,8 @@ impl Server {
     ) -> Result<bool> {
         if ticket.client != self.client {
             return Ok(false);
+        } else if other.connection.session.is_some() {
+            return Ok(ticket.confirm == self.confirm);
         }
         while let Some(known) = self.trunks.first_mut() {
             let fresh = match known.set_client_id(cx) {
@@ -79,7 +87,8 @@ impl Server {
     pub fn add(&mut self, mut trunk: Trunk) -> Result<()> {
         // This shows the server that the client can do without its other addresses. If the lease
         // is in trouble, the next call finds out.
-        trunk.connection.compound(&[Op::Renew(self.client)])?;
+        let renewal = trunk.connection.session.is_none().then_some(Op::Renew(self.client));
+        trunk.connection.compound(renewal.as_slice())?;
         let is_privileged = |trunk: &Trunk| trunk.endpoint.source == SourcePort::Privileged;
         match self.trunks.iter().position(|known| known.ip() == trunk.ip()) {
             // Another of the server's exports needs that port.
@@ -97,6 +106,10 @@ impl Server {
 impl Trunk {
     /// RFC 7530 §9.1.1.
     pub fn set_client_id(&mut self, cx: &Context) -> Result<ClientTicket> {
+        self.join_session(cx)?;
+        if let Some(session) = &self.connection.session {
+            return Ok(session.ticket);
+        }
         // Nothing can listen on port 0, so a server finds the callback path down.
         let (netid, address): (&[u8], &[u8]) =
             if self.ip().is_ipv4() { (b"tcp", b"0.0.0.0.0.0") } else { (b"tcp6", b"::.0.0") };
@@ -112,6 +125,9 @@ impl Trunk {
     }
 
     pub fn confirm(&mut self, cx: &Context, ticket: ClientTicket) -> Result<()> {
+        if self.connection.session.is_some() {
+            return Ok(());
+        }
         let ops = [Op::SetClientIdConfirm(ticket)];
         self.call(cx, &ops, |reply| reply.take(OpCode::SetClientIdConfirm))
     }
@@ -119,6 +135,16 @@ impl Trunk {
 
 /// The lease is renewed even when the callback path is down (RFC 7530 §16.28.4), as it always is.
 pub(super) fn renewed(reply: &mut Reply<'_>) -> Result<()> {
+    if let Some(flags) = reply.session_flags {
+        let status = if flags & sequence_flag::LEASE_MOVED == 0 {
+            reply.header.status
+        } else {
+            Status::LeaseMoved
+        };
+        return (status == Status::Ok)
+            .then_some(())
+            .ok_or_else(|| Cause::Status(None, status).into());
+    }
     match reply.take(OpCode::Renew) {
         Err(error) if error.status() == Some(Status::CbPathDown) => Ok(()),
         outcome => outcome,

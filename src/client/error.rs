@@ -72,7 +72,7 @@ pub(crate) enum Cause {
     TimedOut(Duration),
     #[error("an earlier call on this connection got no answer; connect again")]
     Broken,
-    #[error("the server sent {0}; check that it speaks NFSv4.0 on this port")]
+    #[error("the server sent {0}; check that it speaks NFSv4 on this port")]
     Protocol(&'static str),
     #[error("{}", explain_refusal(.0))]
     Refused(Refusal),
@@ -196,7 +196,7 @@ fn explain_refusal(refusal: &Refusal) -> String {
         ),
         Refusal::Program => "the service on this port is not NFS; check the port".into(),
         Refusal::ProgramVersion(range) => {
-            format!("the server speaks NFS versions {} to {}; enable 4.0", range.low, range.high)
+            format!("the server speaks NFS versions {} to {}; enable 4", range.low, range.high)
         }
         other => format!("the server did not run the call ({other:?}); check its log"),
     }
@@ -222,7 +222,9 @@ fn explain_status(op: Option<OpCode>, status: Status) -> String {
         Status::OpenMode => "; open the file with the access that this needs",
         Status::WrongSec => "; this client speaks only AUTH_SYS, so export with that flavor",
         Status::Moved => "; it is on another server, so look it up to follow the referral",
-        Status::MinorVersMismatch => "; enable NFSv4.0 on the server",
+        Status::MinorVersMismatch => {
+            "; choose another minor version, or enable this one on the server"
+        }
         Status::Expired | Status::StaleClientId | Status::StaleStateId | Status::AdminRevoked => {
             "; the server has dropped this client's opens and locks, so connect again"
         }

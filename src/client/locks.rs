@@ -114,9 +114,14 @@ impl Open {
             unless_refused(self.unlock(route, Extent::ALL))?;
             self.locks.set(Extent::ALL, None);
         }
-        if let Some((owner, _)) = &self.locker {
-            let release = Op::ReleaseLockOwner(owner.name.wire(route.client));
-            unless_refused(route.send(&[release])?.take(OpCode::ReleaseLockOwner))?;
+        if let Some((owner, stateid)) = &self.locker {
+            let release = match route.cx.options.minor_version {
+                0 => Some(Op::ReleaseLockOwner(owner.name.wire(route.client))),
+                _ => stateid.map(Op::FreeStateId),
+            };
+            if let Some(release) = release {
+                unless_refused(route.send(&[release])?.take(release.code()))?;
+            }
             self.locker = None;
         }
         Ok(())

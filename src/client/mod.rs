@@ -1,4 +1,4 @@
-//! A blocking NFSv4.0 client over TCP or RDMA, for any server. It uses all of a server's
+//! A blocking NFSv4 client over TCP or RDMA, for any server. It uses all of a server's
 //! addresses, and follows referrals and migrations (RFC 8587, RFC 7931).
 //!
 //! ```no_run
@@ -17,6 +17,7 @@ mod connection;
 mod detection;
 mod dial;
 mod error;
+mod exchange;
 mod files;
 mod handle;
 mod location;
@@ -37,6 +38,7 @@ mod restore;
 mod route;
 mod search;
 mod session;
+mod slots;
 mod target;
 mod tcp;
 #[cfg(test)]

@@ -87,7 +87,7 @@ impl Mounts {
                 return server.add(trunk).map(|()| *key);
             }
         }
-        let mut server = Server::new(ticket.client);
+        let mut server = Server::new(ticket);
         server.add(trunk)?;
         self.servers_met += 1;
         self.servers.insert(ServerKey(self.servers_met), server);

@@ -31,7 +31,7 @@ impl From<OpenOk<'_>> for Opened {
             stateid: open.stateid,
             needs_confirm: open.flags & open_flag::CONFIRM != 0,
             delegation: match open.delegation {
-                Delegation::None => None,
+                Delegation::None | Delegation::Refused(_) => None,
                 Delegation::Read(delegation) => Some(delegation.stateid),
                 Delegation::Write(delegation) => Some(delegation.stateid),
             },

@@ -1,15 +1,17 @@
 //! How to connect, and what a client is to every server.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 
 use super::connection::random;
 use super::error::{Cause, Result};
+use super::exchange::Introduction;
+use super::slots::Session;
 use crate::Transport;
-use crate::proto::Verifier;
+use crate::proto::{ClientId, LAST_MINOR_VERSION, Op, Verifier};
 use crate::rpc::{AuthSys, Credential};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
@@ -19,6 +21,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
+    /// The minor version of NFSv4: 0, 1 or 2. Default: 0.
+    pub minor_version: u32,
     /// The AUTH_SYS user. Default: the process's.
     pub uid: u32,
     /// The primary group. Default: the process's.
@@ -51,6 +55,7 @@ impl Default for Options {
         let groups = rustix::process::getgroups().unwrap_or_default();
         let rdma = cfg!(feature = "rdma").then_some(Transport::Rdma);
         Self {
+            minor_version: 0,
             uid: rustix::process::geteuid().as_raw(),
             gid: rustix::process::getegid().as_raw(),
             groups: groups.into_iter().map(|group| group.as_raw()).collect(),
@@ -74,16 +79,24 @@ pub(super) struct Context {
     /// The uniform id string (RFC 7931 §5.6). No other client has it, so none's state is displaced.
     pub name: String,
     pub verifier: Verifier,
+    pub sessions: Mutex<Vec<(Introduction, Arc<Session>)>>,
     /// Calls are not repeated once this is set.
     pub stop: Arc<AtomicBool>,
 }
 
 impl Context {
+    /// What a COMPOUND needs to renew the lease. In a session, any does.
+    pub fn renewal(&self, client: ClientId) -> Option<Op<'static>> {
+        (self.options.minor_version == 0).then_some(Op::Renew(client))
+    }
+
     pub fn new(options: &Options, stop: Arc<AtomicBool>) -> Result<Self> {
         let fault = if options.timeout.is_zero() || options.connect_timeout.is_zero() {
             "a timeout is zero; give a longer one"
         } else if options.transports.is_empty() {
             "no connection type is allowed; give TCP, RDMA or both"
+        } else if options.minor_version > LAST_MINOR_VERSION {
+            "there is no such minor version; give 0, 1 or 2"
         } else if options.rdma_port == Some(0) {
             "the RDMA port is 0; give a number from 1 to 65535"
         } else {
@@ -93,6 +106,7 @@ impl Context {
                 credential: Credential::Sys(ids),
                 name: format!("trunkline/{:016x}{:016x}", random(), random()),
                 verifier: random().to_be_bytes(),
+                sessions: Mutex::default(),
                 stop,
             });
         };

@@ -1,7 +1,8 @@
 //! The results of a COMPOUND, read one by one.
 
 use super::error::{Cause, Result};
-use crate::proto::{CompoundReplyHeader, OpCode, Status};
+use super::slots::Session;
+use crate::proto::{CompoundReplyHeader, OpCode, SequenceOk, Status};
 use crate::rpc;
 use crate::xdr::{Decoder, Xdr};
 
@@ -13,6 +14,8 @@ pub(crate) struct Reply<'a> {
     /// What was given to [`Connection::queue`](super::connection::Connection::queue).
     pub token: usize,
     pub header: CompoundReplyHeader<'a>,
+    /// Of its SEQUENCE, if it had one.
+    pub session_flags: Option<u32>,
     results_left: u32,
     input: Decoder<'a>,
 }
@@ -28,9 +31,30 @@ impl<'a> Reply<'a> {
             xid: envelope.xid,
             token,
             header,
+            session_flags: None,
             results_left: header.count,
             input,
         })
+    }
+
+    /// If that has failed, or the reply was not kept, no result is left and the header says why.
+    pub(super) fn pass_sequence(&mut self, session: &Session, slot: u32) -> Result<()> {
+        let status = if self.results_left == 0 {
+            self.header.status
+        } else {
+            self.status_of(OpCode::Sequence)?
+        };
+        let meaning = session.end(slot, status);
+        self.session_flags =
+            Some(if status == Status::Ok { self.body::<SequenceOk>()?.flags } else { 0 });
+        match (status, self.header.status) {
+            (Status::Ok, Status::RetryUncachedRep) => {
+                (self.results_left, self.header.status) = (0, Status::Delay)
+            }
+            (Status::Ok, _) => {}
+            _ => (self.results_left, self.header.status) = (0, meaning),
+        }
+        Ok(())
     }
 
     /// The status of the next result, which must be that of `op`. Its body is left to be read.

@@ -16,7 +16,7 @@ use crate::proto::{DelegationType, Op, OpCode, OpenClaim, ReadArgs, Status};
 /// Whether a file system's state may be unknown to its server.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Doubt {
-    is_raised: bool,
+    pub is_raised: bool,
     /// Some of it is missing, so one file that is known says nothing of the rest.
     is_for_each: bool,
     /// It is on another server than the one that granted it.

@@ -1,6 +1,7 @@
 //! Seeing one request through: the choice of a trunk, and the remedy for each way it can fail.
 
 use super::connection::{CallOptions, random};
+use super::detection::renewed;
 use super::error::{Cause, Error, Result};
 use super::handle::Handle;
 use super::mounts::{Mount, ServerKey};
@@ -90,6 +91,8 @@ impl Client {
                 continue;
             };
             let (trunk, client) = (&mut server.trunks[at], server.client);
+            let is_restored = mount.doubt.is_raised
+                && trunk.connection.session.as_ref().is_some_and(|it| !it.has_reclaimed());
             let mut route = Route { cx, mount, trunk, client, xid: None };
             let mut is_answered = false;
             let outcome = restore(&mut route, &mut self.opens).and_then(|()| {
@@ -98,7 +101,13 @@ impl Client {
                     .inspect_err(|error| is_answered = route.xid.is_none() && !error.is_path_down())
             });
             match outcome {
-                Ok(value) => return Ok(value),
+                Ok(value) => {
+                    if is_restored && !self.is_reclaiming {
+                        // So that the grace period can end. If this fails, the next open sends it again.
+                        self.end_reclaims(index).ok();
+                    }
+                    return Ok(value);
+                }
                 Err(error) => self.remedy(index, at, error, &mut effort)?,
             }
             if is_answered {
@@ -149,6 +158,20 @@ impl Client {
                     server.trunks.clear();
                 }
             }
+            Some(Status::Grace)
+                if server.trunks[at]
+                    .connection
+                    .session
+                    .as_ref()
+                    .is_some_and(|it| !it.has_reclaimed()) =>
+            {
+                if self.is_reclaiming {
+                    return Err(error);
+                }
+                if let Err(error) = self.end_reclaims(index) {
+                    return self.remedy(index, 0, error, effort);
+                }
+            }
             _ if asks_for_patience(&error) && effort.patience.wait(cx) => {
                 if effort.patience.has_waited_long() {
                     self.keep_leases();
@@ -160,11 +183,36 @@ impl Client {
         Ok(())
     }
 
+    /// RFC 5661 §18.51: a new session's first open gets GRACE until this is done. The other file systems
+    /// with open files get their chance to reclaim first. An error is one of the first trunk.
+    fn end_reclaims(&mut self, index: usize) -> Result<()> {
+        self.is_reclaiming = true;
+        for other in (0..self.mounts.all.len()).filter(|&other| other != index) {
+            if self.mounts.all[other].open_count > 0 {
+                self.run(other, |route, _| renewed(&mut route.send(&[])?)).ok();
+            }
+        }
+        self.is_reclaiming = false;
+        let (cx, _, server) = self.mounts.parts(index);
+        let Some(trunk) = server.trunks.first_mut() else { return Ok(()) };
+        match trunk
+            .call(cx, &[Op::ReclaimComplete(false)], |reply| reply.take(OpCode::ReclaimComplete))
+        {
+            Err(error) if error.status() == Some(Status::CompleteAlready) => {}
+            outcome => outcome?,
+        }
+        trunk.connection.session.iter().for_each(|session| session.note_reclaimed());
+        Ok(())
+    }
+
     /// A path or a lease that is lost shows in the next call that needs it.
     fn keep_leases(&mut self) {
         for server in self.mounts.servers.values_mut() {
-            let renew = [Op::Renew(server.client)];
-            server.trunks.iter_mut().any(|trunk| trunk.connection.compound(&renew).is_ok());
+            let renew = self.mounts.cx.renewal(server.client);
+            server
+                .trunks
+                .iter_mut()
+                .any(|trunk| trunk.connection.compound(renew.as_slice()).is_ok());
         }
     }
 

@@ -15,9 +15,8 @@ use super::options::{Context, Options};
 use super::search::Search;
 use super::target::Target;
 use crate::Transport;
-use crate::proto::Op;
 
-/// One NFSv4.0 client.
+/// One NFSv4 client.
 ///
 /// Its calls take turns on all the addresses of a server, and go on over the others when one
 /// fails. It follows referrals and migrations, and turns to a replica when a server is gone. After
@@ -32,6 +31,7 @@ pub struct Client {
     root: Handle,
     pub(super) last_xid: Option<u32>,
     pub(super) is_following_lease: bool,
+    pub(super) is_reclaiming: bool,
 }
 
 impl fmt::Debug for Client {
@@ -59,7 +59,14 @@ impl Client {
         let found = Search::first_of(&mut mounts.cx, &[target.location(options)])?;
         let root = mounts.enter_found(found)?;
         let opens = Opens::default();
-        Ok(Self { mounts, opens, root, last_xid: None, is_following_lease: false })
+        Ok(Self {
+            mounts,
+            opens,
+            root,
+            last_xid: None,
+            is_following_lease: false,
+            is_reclaiming: false,
+        })
     }
 
     /// Changes to one connection of the caller's choice, and keeps the client's id, handles, open
@@ -122,8 +129,9 @@ impl Client {
         // A failure on one server must not cost the lease on another.
         let mut outcome = Ok(());
         for index in indexes {
-            let renewal =
-                self.run(index, |route, _| renewed(&mut route.send(&[Op::Renew(route.client)])?));
+            let renewal = self.run(index, |route, _| {
+                renewed(&mut route.send(route.cx.renewal(route.client).as_slice())?)
+            });
             let mount = &self.mounts.all[index];
             if renewal.is_ok() && mount.listed_at.elapsed() >= mount.limits.lease {
                 self.mounts.discover(index, self.mounts.brief_limit(index));

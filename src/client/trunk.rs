@@ -82,8 +82,19 @@ impl Trunk {
         self.endpoint.address.ip()
     }
 
-    /// Sends `ops` and hands the reply to `read`, again while that fails with DELAY or GRACE.
+    /// [`Self::call_as_is`], in a session if the version has those.
     pub fn call<T>(
+        &mut self,
+        cx: &Context,
+        ops: &[Op<'_>],
+        read: impl Fn(&mut Reply<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.join_session(cx)?;
+        self.call_as_is(cx, ops, read)
+    }
+
+    /// Sends `ops` and hands the reply to `read`, again while that fails with DELAY or GRACE.
+    pub fn call_as_is<T>(
         &mut self,
         cx: &Context,
         ops: &[Op<'_>],
@@ -160,7 +171,7 @@ impl Trunk {
         path: &[Box<[u8]>],
         depth: usize,
     ) -> Result<Vec<Location>> {
-        let renew = client.map(Op::Renew);
+        let renew = client.and_then(|client| cx.renewal(client));
         let ops = [way, &[GET_LOCATIONS], renew.as_slice()].concat();
         let (place, endpoint) = (self.place.clone(), self.endpoint);
         let question = Question {

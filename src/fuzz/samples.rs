@@ -115,6 +115,86 @@ fn story() -> (Vec<u8>, Vec<u8>) {
     (calls.1.as_bytes().into(), snapshot)
 }
 
+fn story_in_session() -> Vec<u8> {
+    let (server, _volume) = new_server();
+    let (mut calls, name) = (Recording(&server, Encoder::default()), Bounded(&b"client"[..]));
+    let hello = ExchangeIdArgs {
+        verifier: [1; 8],
+        name,
+        flags: 0,
+        protection: Protection::None,
+        implementation: None,
+    };
+    let client = calls.call(&[Op::ExchangeId(hello)]);
+    let (call_bytes, reply_bytes, cached_bytes) = (4096, 4096, 4096);
+    let fore = ChannelLimits {
+        padding_bytes: 0,
+        call_bytes,
+        reply_bytes,
+        cached_bytes,
+        operations: 16,
+        slots: 2,
+        rdma_reads: None,
+    };
+    let mut flavors = ListBuilder::default();
+    flavors.push(&CallbackSecurity::None);
+    let (callbacks, flags) =
+        (CallbackTerms { program: 1, security: flavors.list() }, session_flag::BACK_CHANNEL);
+    let session = calls.call(&[Op::CreateSession(CreateSessionArgs {
+        client,
+        sequence: 1,
+        flags,
+        fore,
+        back: fore,
+        callbacks,
+    })]);
+    calls.call::<()>(&[Op::BindConnToSession(Binding {
+        session,
+        direction: Direction::BackOrBoth,
+        steps_up_to_rdma: false,
+    })]);
+
+    let place = |sequence| {
+        Op::Sequence(SequenceArgs { session, sequence, slot: 0, highest_slot: 0, is_cached: true })
+    };
+    let (owner, stateid, lock_type, offset, length) =
+        (OwnerName { client, name }, StateId::CURRENT, LockType::WriteBlocking, 2, 9);
+    let attributes =
+        Fattr { mask: Bitmap::of(&[Attr::ModeUmask]), values: &[0, 0, 1, 0xb6, 0, 0, 0, 2] };
+    let create =
+        Some(CreateHow::ExclusiveWith(VerifiedAttributes { verifier: [1; 8], attributes }));
+    let open = OpenArgs {
+        seqid: 0,
+        access: share::BOTH | want::NOTHING,
+        deny: share::NONE,
+        owner,
+        create,
+        claim: OpenClaim::Null(b"file"),
+    };
+    let locker =
+        Locker::New(NewLocker { open_seqid: 0, open_stateid: stateid, lock_seqid: 0, owner });
+    let work = [
+        place(1),
+        Op::ReclaimComplete(false),
+        Op::BackChannelCtl(callbacks),
+        Op::PutRootFh,
+        Op::Open(open),
+        Op::SaveFh,
+        Op::Lock(LockArgs { lock_type, reclaim: false, offset, length, locker }),
+        Op::Read(ReadArgs { stateid, offset, count: 9 }),
+        Op::Unlock(UnlockArgs { lock_type, seqid: 0, stateid, offset, length }),
+        Op::FreeStateId(stateid),
+        Op::RestoreFh,
+        Op::Close(CloseArgs { seqid: 0, stateid }),
+        Op::Open(OpenArgs { access: share::READ, create: None, claim: OpenClaim::Handle, ..open }),
+        Op::TestStateId(crate::xdr::List::EMPTY),
+        Op::SecInfoNoName(SecInfoStyle::Current),
+    ];
+    (0..2).for_each(|_| calls.call::<()>(&work));
+    calls.call::<()>(&[place(2), Op::DestroySession(session)]);
+    calls.1.as_bytes().into()
+}
+
 fn snapshot_of(server: &Offline, volume: std::sync::Arc<Volume>) -> Vec<u8> {
     let mut departure = Departure::begin(&server.shared().table, volume, IDENTITY.id.0);
     let (name, root, state) =
@@ -143,7 +223,7 @@ pub fn samples(target: &str) -> Vec<Vec<u8>> {
             words(&[1, 0, 2, PROGRAM, VERSION, 1, 6, 24, 1, 0, 5, 2, 4, 9, 6, 4, 9, 0]),
             words(&[1, 1, 0, 0, 0, 2, 4, 4]),
         ],
-        "compound" => vec![story().0],
+        "compound" => vec![story().0, story_in_session()],
         "handle" => vec![issued_handle().0.as_bytes().into()],
         "snapshot" => vec![story().1],
         _ => Vec::new(),

@@ -31,6 +31,7 @@ impl StateTable {
     pub fn new(shards: usize) -> Self {
         let table = Table::new(Settings {
             issuer: Issuer(1),
+            server: [0; 16],
             secret: [0; 16],
             lease_millis: 90_000,
             shards,
@@ -46,8 +47,16 @@ impl StateTable {
     pub fn worker(&self, shard: usize) -> Worker<'_> {
         let home = std::net::Ipv4Addr::LOCALHOST;
         let (principal, peer, reached) = (Principal::Uid(UID), (home, 700).into(), home.into());
-        let actor =
-            Actor { shard, principal, peer, reached, over_rdma: false, connection: 0, now: NOW };
+        let actor = Actor {
+            shard,
+            principal,
+            peer,
+            reached,
+            over_rdma: false,
+            is_signed: false,
+            connection: 0,
+            now: NOW,
+        };
         let Ok(ticket) = self.table.set_client_id(actor, &introduction(&shard.to_string())) else {
             panic!("no room")
         };

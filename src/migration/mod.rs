@@ -17,6 +17,23 @@ pub use self::hook::{Event, Hook, Phase, Program, Role};
 
 const DEFAULT_HOOK_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// How one move is made. Start from the default.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct Options {
+    /// Whether opens, locks and delegations go along. If not, clients reclaim theirs in a grace period,
+    /// which Linux does not. Default: true.
+    pub with_state: bool,
+    /// Whether to go on though some clients could not follow. Default: false.
+    pub force: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { with_state: true, force: false }
+    }
+}
+
 /// How a server takes part in migrations. It needs a state directory for that.
 #[derive(Clone)]
 #[must_use]

@@ -2,6 +2,7 @@
 
 use super::context::Compound;
 use super::gss::Proof;
+use super::set_attributes::{SETTABLE, TIMES};
 use super::{MAX_IO_BYTES, owners};
 use crate::backend::{self, Attributes, Kind, Rights, Timestamp, Usage};
 use crate::kerberos::accounts;
@@ -13,7 +14,7 @@ use crate::runtime::Pace;
 use crate::state::Millis;
 use crate::xdr::Encoder;
 
-pub(super) const WRITE_ONLY: Bitmap = Bitmap::of(&[Attr::TimeAccessSet, Attr::TimeModifySet]);
+const WRITE_ONLY: Bitmap = TIMES.union(Bitmap::of(&[Attr::ModeUmask]));
 pub(super) const READ_ERROR: Bitmap = Bitmap::of(&[Attr::RdattrError]);
 
 const OWNERS: Bitmap = Bitmap::of(&[Attr::Owner, Attr::OwnerGroup]);
@@ -24,7 +25,13 @@ const USAGE: Bitmap = {
     Bitmap::of(&[FilesAvail, FilesFree, FilesTotal, SpaceAvail, SpaceFree, SpaceTotal])
 };
 
-pub(super) const SUPPORTED: Bitmap = Bitmap::KNOWN;
+#[inline]
+pub(super) fn supported(minor_version: u32) -> Bitmap {
+    const IN_4_1: Bitmap = Bitmap::KNOWN.union(Bitmap::of(&[Attr::ExclusiveCreateAttrs]));
+    const IN_4_2: Bitmap =
+        IN_4_1.union(Bitmap::of(&[Attr::CloneBlockSize, Attr::ModeUmask, Attr::XattrSupport]));
+    [Bitmap::KNOWN, IN_4_1, IN_4_2][minor_version as usize]
+}
 
 /// RFC 7530 §8.3.1: all that an absent file system has.
 pub(super) const OF_ABSENT: Bitmap =
@@ -38,6 +45,7 @@ pub(super) struct Query<'c> {
     error: Status,
     usage: Usage,
     lease_seconds: u32,
+    minor_version: u32,
     namespace: &'c Namespace,
     /// Only for `fs_locations`.
     visitor: Option<Visitor>,
@@ -57,6 +65,7 @@ impl<'c> Query<'c> {
             let unknown = if node.place().is_some() { &[][..] } else { &[Attr::MountedOnFileId] };
             wanted = (wanted & OF_ABSENT) - Bitmap::of(unknown);
         }
+        wanted = wanted & supported(cx.minor_version);
         if wanted.intersects(WRITE_ONLY) {
             return Err(Status::Inval);
         }
@@ -65,7 +74,8 @@ impl<'c> Query<'c> {
             usage = cx.storage(node).call(Pace::Brief, |backend, cx| backend.usage(cx)).await?;
         }
         Ok(Self {
-            mask: wanted & SUPPORTED,
+            mask: wanted,
+            minor_version: cx.minor_version,
             // §8.3.2
             error: match node.is_absent && !wanted.intersects(LOCATIONS) {
                 true => Status::Moved,
@@ -108,7 +118,12 @@ impl<'c> Query<'c> {
         let proof = self.proof.map(|(proof, _)| proof);
         for attr in self.mask.iter().flatten() {
             match attr {
-                Attr::SupportedAttrs => out.put(&SUPPORTED),
+                Attr::SupportedAttrs => out.put(&supported(self.minor_version)),
+                Attr::ExclusiveCreateAttrs => {
+                    out.put(&(supported(self.minor_version) & (SETTABLE - TIMES)))
+                }
+                Attr::CloneBlockSize => out.put(&properties.clone_block_bytes.unwrap_or(0)),
+                Attr::XattrSupport => out.put(&properties.has_xattrs),
                 Attr::Type => out.put(&file_type(object.kind)),
                 Attr::FhExpireType => out.put(&FH_PERSISTENT),
                 Attr::Change => out.put(&object.change),
@@ -159,7 +174,7 @@ impl<'c> Query<'c> {
                 }
                 Attr::TimeMetadata => out.put(&time(object.changed)),
                 Attr::TimeModify => out.put(&time(object.modified)),
-                Attr::TimeAccessSet | Attr::TimeModifySet => {
+                Attr::TimeAccessSet | Attr::TimeModifySet | Attr::ModeUmask => {
                     unreachable!("`prepare` refuses these")
                 }
             }
@@ -249,7 +264,7 @@ async fn matches(cx: &Compound<'_>, claimed: Fattr<'_>) -> Result<bool, Status> 
     if node.is_absent && !(claimed.mask - OF_ABSENT).is_empty() {
         return Err(Status::Moved);
     }
-    if !(claimed.mask - SUPPORTED).is_empty() {
+    if !(claimed.mask - supported(cx.minor_version)).is_empty() {
         return Err(Status::AttrNotSupp);
     }
     if claimed.mask.intersects(READ_ERROR) {
@@ -277,8 +292,14 @@ pub(super) async fn access(cx: &Compound<'_>, wanted: u32) -> Result<AccessOk, S
             (access::MODIFY | access::EXTEND, Rights::WRITE),
         ],
     };
+    let of_xattrs = [
+        (access::XATTR_READ | access::XATTR_LIST, Rights::READ),
+        (access::XATTR_WRITE, Rights::WRITE),
+    ];
+    let has_xattrs = cx.minor_version > 1 && node.export.properties.has_xattrs;
     let asked = meanings
         .into_iter()
+        .chain(of_xattrs.into_iter().filter(|_| has_xattrs))
         .map(|(bits, needs)| (bits & wanted, needs))
         .filter(|(bits, _)| *bits != 0);
     let mut rights =

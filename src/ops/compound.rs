@@ -1,9 +1,13 @@
-//! The COMPOUND procedure (RFC 7530 §15.2).
+//! The COMPOUND procedure (RFC 7530 §15.2, RFC 5661 §16.2).
+
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::context::Compound;
 use super::{
-    attributes, clients, delegations, handles, io, lock, names, open, read_dir, set_attributes,
+    attributes, clients, delegations, extents, handles, io, lock, names, open, read_dir, security,
+    sessions, set_attributes, slot, stateids, xattrs,
 };
+use crate::backend::{Extent, XattrChange};
 use crate::proto::{Bitmap, CompoundHeader, CompoundReplyHeader, Op, OpCode, Status};
 
 /// The operation after this many gets NFS4ERR_RESOURCE.
@@ -11,7 +15,7 @@ pub(super) const MAX_OPERATIONS: u32 = 128;
 
 fn only_sets_handle(code: OpCode) -> bool {
     use OpCode::*;
-    matches!(code, PutFh | PutPubFh | PutRootFh | SaveFh | RestoreFh)
+    matches!(code, PutFh | PutPubFh | PutRootFh | SaveFh | RestoreFh | Sequence)
 }
 
 impl<'c> Compound<'c> {
@@ -22,15 +26,19 @@ impl<'c> Compound<'c> {
         let status_at = self.reply.head.len();
         self.put(&CompoundReplyHeader { status: Status::Ok, tag: header.tag, count: 0 });
         let count_at = self.reply.head.len() - 4;
-        let mut status =
-            if header.minor_version == 0 { Status::Ok } else { Status::MinorVersMismatch };
+        self.minor_version = header.minor_version;
+        let is_served =
+            self.shared().minor_versions.load(Relaxed).unbounded_shr(header.minor_version) & 1 != 0;
+        let mut status = if is_served { Status::Ok } else { Status::MinorVersMismatch };
         let mut done = 0;
         while status == Status::Ok && done < header.count {
             let from = input.rest();
-            let code = OpCode::next(&mut input);
-            let op = code.and_then(|code| Op::decode(code, &mut input));
+            let is_defined = |code: OpCode| code.since() <= header.minor_version;
+            let code = OpCode::next(&mut input)
+                .map(|code| if is_defined(code) { code } else { OpCode::Illegal });
+            let mut op = code.and_then(|code| Op::decode(code, &mut input));
             self.op_bytes = &from[..from.len() - input.rest().len()];
-            self.is_last = done + 1 == header.count;
+            (self.position, self.is_last) = (done, done + 1 == header.count);
             let code = code.unwrap_or(OpCode::Illegal);
             tally.note_operation(code);
             if main.is_none_or(only_sets_handle) {
@@ -38,13 +46,29 @@ impl<'c> Compound<'c> {
             }
             self.put(&code);
             let op_status_at = self.reply.head.placeholder();
-            let outcome = match &op {
+            let ready = match &mut op {
                 Ok(_) if done == MAX_OPERATIONS || self.room_bytes() == 0 => Err(Status::Resource),
-                // Half of all operations, and not worth a future.
-                Ok(Op::PutFh(handle)) => handles::put(self, handle.0),
-                Ok(op) => self.dispatch(op).await,
-                Err(_) => Err(Status::BadXdr),
+                Ok(op) if header.minor_version > 0 => {
+                    self.check_place(code, done == 0).and_then(|()| self.translate(op))
+                }
+                _ => Ok(()),
             };
+            let mut outcome = match (ready, &op) {
+                (Err(status), _) => Err(status),
+                // These are over half of all operations, and not worth a future.
+                (_, Ok(Op::PutFh(handle))) => handles::put(self, handle.0),
+                (_, Ok(Op::Sequence(args))) => {
+                    match slot::sequence(self, args, header.count, input.rest()) {
+                        Ok(()) if self.replay() => return main,
+                        outcome => outcome,
+                    }
+                }
+                (_, Ok(op)) => self.dispatch(op).await,
+                (_, Err(_)) => Err(Status::BadXdr),
+            };
+            if self.in_session.is_some() && done > 0 {
+                outcome = self.conclude(code, outcome, op_status_at + 4);
+            }
             if let Err(error) = outcome {
                 status = error;
                 tally.note_error(code, status);
@@ -58,7 +82,34 @@ impl<'c> Compound<'c> {
         }
         self.reply.head.patch(status_at, status as u32);
         self.reply.head.patch(count_at, done);
+        if self.in_session.is_some() {
+            self.leave_session();
+        }
         main
+    }
+
+    /// What a session makes of an operation whose result starts at `result_at`.
+    fn conclude(
+        &mut self,
+        code: OpCode,
+        outcome: Result<(), Status>,
+        result_at: usize,
+    ) -> Result<(), Status> {
+        if self.reply.head.len() > result_at
+            && let Err(status) = self.check_reply_room(0)
+        {
+            self.reply.truncate(result_at);
+            return Err(status);
+        }
+        outcome.map(|()| self.follow_stateid(code, result_at)).map_err(|status| match status {
+            // RFC 5661 has no such status.
+            Status::Resource if code == OpCode::Open => Status::NoSpc,
+            Status::Resource if self.room_bytes() == 0 && !self.reply.is_frugal => {
+                Status::RepTooBig
+            }
+            Status::Resource => Status::Delay,
+            other => other,
+        })
     }
 
     async fn dispatch(&mut self, op: &Op<'_>) -> Result<(), Status> {
@@ -90,7 +141,7 @@ impl<'c> Compound<'c> {
             Op::Renew(client) => clients::renew(self, *client),
             Op::RestoreFh => handles::restore(self),
             Op::SaveFh => handles::save(self),
-            Op::SecInfo(name) => handles::security_info(self, name).await,
+            Op::SecInfo(name) => security::of_name(self, name).await,
             Op::SetAttr(args) => set_attributes::set(self, args).await,
             Op::SetClientId(args) => clients::set_client_id(self, args).map(|ok| self.put(&ok)),
             Op::SetClientIdConfirm(ticket) => clients::confirm(self, *ticket),
@@ -102,6 +153,38 @@ impl<'c> Compound<'c> {
             // §16.17.5: there are no named attributes.
             Op::OpenAttr(_) => Err(Status::NotSupp),
             Op::Illegal => Err(Status::OpIllegal),
+            // Apart, or every request would carry their state.
+            later => Box::pin(self.dispatch_later(later)).await,
+        }
+    }
+
+    /// The operations that NFSv4.1 and 4.2 have added.
+    async fn dispatch_later(&mut self, op: &Op<'_>) -> Result<(), Status> {
+        match op {
+            Op::BackChannelCtl(terms) => sessions::change_callbacks(self, terms),
+            Op::BindConnToSession(args) => sessions::bind(self, args),
+            Op::ExchangeId(args) => sessions::exchange_id(self, args),
+            Op::CreateSession(args) => sessions::create(self, args).await,
+            Op::DestroySession(session) => sessions::destroy(self, session),
+            Op::DestroyClientId(client) => sessions::destroy_client(self, *client),
+            Op::ReclaimComplete(one) => sessions::end_reclaims(self, *one).await,
+            Op::FreeStateId(stateid) => stateids::free(self, *stateid).await,
+            Op::TestStateId(list) => stateids::test(self, list),
+            Op::SecInfoNoName(style) => security::of_handle(self, *style).await,
+            // RFC 5661 §18.47.3: no client has that kind of state protection.
+            Op::SetSsv => Err(Status::Inval),
+            Op::Allocate(args) => extents::set(self, args, Extent::Data).await,
+            Op::Deallocate(args) => extents::set(self, args, Extent::Hole).await,
+            Op::Seek(args) => extents::seek(self, args).await.map(|ok| self.put(&ok)),
+            Op::Copy(args) => extents::copy(self, args).await.map(|ok| self.put(&ok)),
+            Op::Clone(args) => extents::clone(self, args).await,
+            Op::GetXattr(name) => xattrs::get(self, name).await,
+            Op::SetXattr(args) => xattrs::set(self, args).await.map(|ok| self.put(&ok)),
+            Op::ListXattrs(args) => xattrs::list(self, args).await,
+            Op::RemoveXattr(name) => {
+                xattrs::change(self, name, XattrChange::Remove).await.map(|ok| self.put(&ok))
+            }
+            _ => Err(Status::NotSupp),
         }
     }
 }

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use super::gss::Proof;
+use super::slot::InSession;
 use super::storage::Storage;
 use super::{MAX_MESSAGE_BYTES, Nfs, Shared, Tally};
 use crate::backend::{Kind, ObjectId};
-use crate::namespace::{Denial, ExportId, Miss, Namespace, Node, Security, Visitor};
+use crate::namespace::{Denial, ExportId, Miss, Namespace, Node, Rule, Security, Visitor};
 use crate::proto::{Operations, Status};
 use crate::rpc::Credential;
 use crate::runtime::{BufferPool, Core};
-use crate::state::{Actor, Holding, Millis, Principal, Table};
+use crate::state::{Actor, Holding, Millis, Principal, Session, Table};
 use crate::transport::{Outgoing, Peer, Transport};
 use crate::xdr::Xdr;
 
@@ -34,6 +35,12 @@ pub(super) struct Compound<'c> {
     pub reply: &'c mut Outgoing,
     pub current: Option<Node<'c>>,
     pub saved: Option<Node<'c>>,
+    /// In place of these two: the rule of a filehandle that takes another flavor.
+    pub barred: [Option<&'c Rule>; 2],
+    pub minor_version: u32,
+    pub in_session: Option<InSession>,
+    /// With its RPC header.
+    pub call_bytes: usize,
     /// The object of the last PUTFH.
     pub presented: Option<ObjectId>,
     /// The delegation that the last OPEN has granted, until the next GETATTR of its file.
@@ -44,6 +51,8 @@ pub(super) struct Compound<'c> {
     pub operations: Operations<'c>,
     /// The running operation as it came, code and arguments.
     pub op_bytes: &'c [u8],
+    /// How many have come before it.
+    pub position: u32,
     /// Whether it is the COMPOUND's last.
     pub is_last: bool,
 }
@@ -66,6 +75,11 @@ impl<'c> Compound<'c> {
             reply,
             current: None,
             saved: None,
+            barred: [None; 2],
+            minor_version: 0,
+            in_session: None,
+            call_bytes: 0,
+            position: 0,
             presented: None,
             granted: None,
             peer,
@@ -140,10 +154,16 @@ impl<'c> Compound<'c> {
 
     /// The back end of `node`, as the caller may use it.
     pub fn storage(&self, node: &Node<'c>) -> Storage<'c> {
-        Storage::new(&self.nfs.core, node, self.sender)
+        Storage::new(&self.nfs.core, node, self.sender, self.minor_version)
     }
 
+    /// In a session, all of a client's connections count as one.
     pub fn actor(&self) -> Actor {
+        let connection = self.session().map_or(self.peer.connection, Session::connection);
+        Actor { connection, ..self.actor_on_connection() }
+    }
+
+    pub fn actor_on_connection(&self) -> Actor {
         let principal = match (self.sender.proof, self.sender.credential) {
             (Some(proof), _) => Principal::Kerberos(proof.user.principal),
             (None, Credential::None) => Principal::Anonymous,
@@ -152,6 +172,7 @@ impl<'c> Compound<'c> {
         Actor {
             shard: self.nfs.shard,
             principal,
+            is_signed: self.sender.proof.is_some_and(|proof| proof.security != Security::Krb5),
             peer: self.peer.address,
             reached: self.peer.reached.ip(),
             over_rdma: self.peer.transport == Transport::Rdma,
@@ -171,11 +192,12 @@ impl<'c> Compound<'c> {
     }
 
     pub fn current(&self) -> Result<Node<'c>, Status> {
-        present(self.current)
+        present(self.current, self.barred[0].map(|_| Status::WrongSec))
     }
 
     pub fn saved(&self) -> Result<Node<'c>, Status> {
-        present(self.saved)
+        // RFC 5661 §2.6.3.1.2.
+        present(self.saved, self.barred[1].map(|_| Status::XDev))
     }
 
     pub fn current_dir(&self) -> Result<Node<'c>, Status> {
@@ -183,19 +205,27 @@ impl<'c> Compound<'c> {
     }
 
     pub fn current_file(&self) -> Result<Node<'c>, Status> {
-        let node = self.current()?;
+        self.regular_file(self.current()?)
+    }
+
+    pub fn regular_file(&self, node: Node<'c>) -> Result<Node<'c>, Status> {
         match node.kind {
             Kind::File => Ok(node),
             Kind::Directory => Err(Status::IsDir),
-            _ => Err(Status::Inval),
+            Kind::Symlink if self.minor_version > 0 => Err(Status::Symlink),
+            _ => Err(self.wrong_type()),
         }
+    }
+
+    pub fn wrong_type(&self) -> Status {
+        if self.minor_version > 0 { Status::WrongType } else { Status::Inval }
     }
 }
 
 /// RFC 7530 §8.2.
-fn present(node: Option<Node<'_>>) -> Result<Node<'_>, Status> {
+fn present(node: Option<Node<'_>>, if_barred: Option<Status>) -> Result<Node<'_>, Status> {
     match node {
-        None => Err(Status::NoFileHandle),
+        None => Err(if_barred.unwrap_or(Status::NoFileHandle)),
         Some(Node { is_absent: true, .. }) => Err(Status::Moved),
         Some(node) => Ok(node),
     }

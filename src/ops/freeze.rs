@@ -19,7 +19,7 @@ fn may_reach(mut operations: Operations<'_>, export: &Export) -> bool {
         Op::PutFh(handle) => FileHandle::export_of(handle.0) == Ok(export.identity.id),
         Op::PutRootFh | Op::PutPubFh => last_name.is_none(),
         Op::Lookup(name) => last_name == Some(name),
-        Op::ReleaseLockOwner(_) => true,
+        Op::ReleaseLockOwner(_) | Op::FreeStateId(_) => true,
         _ => false,
     })
 }

@@ -111,7 +111,8 @@ impl Nfs {
         reply.may_end_in_pipe &= service == Service::None;
         let outcome = match arguments {
             Some(arguments) => {
-                self.run(peer, now, (&inner, sender), Decoder::new(arguments), reply).await
+                self.run(peer, now, (&inner, sender, request.len()), Decoder::new(arguments), reply)
+                    .await
             }
             None => Err(Refusal::GarbageArguments),
         };

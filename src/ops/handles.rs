@@ -2,16 +2,31 @@
 
 use super::context::{Compound, check_name};
 use crate::backend::{Kind, Object};
-use crate::namespace::{Denial, Miss, Node, PlaceId, Security};
+use crate::namespace::{Miss, Node, PlaceId};
 use crate::proto::Status;
-use crate::rpc::Flavor;
-use crate::rpc::gss::KERBEROS_OID;
 use crate::runtime::Pace;
+
+/// An export that is hidden from the caller gives `hidden`.
+#[inline]
+fn enter_found<'c>(
+    cx: &mut Compound<'c>,
+    found: Result<Node<'c>, Miss<'c>>,
+    hidden: Status,
+) -> Result<(), Status> {
+    match found {
+        Ok(node) => cx.current = Some(node),
+        Err(miss) => {
+            let rule = cx.barring_rule(miss).filter(|_| cx.defers_wrong_flavor());
+            (cx.current, cx.barred[0]) = (None, Some(rule.ok_or_else(|| cx.refuse(miss, hidden))?));
+        }
+    }
+    Ok(())
+}
 
 /// RFC 7530 §16.20.
 pub(super) fn put(cx: &mut Compound<'_>, handle: &[u8]) -> Result<(), Status> {
-    let node = cx.resolve(handle)?;
-    (cx.current, cx.presented) = (Some(node), Some(node.id));
+    enter_found(cx, cx.namespace().resolve(handle, &cx.visitor()), Status::Stale)?;
+    cx.presented = cx.current.as_ref().map(|node| node.id);
     Ok(())
 }
 
@@ -28,20 +43,26 @@ pub(super) async fn get(cx: &mut Compound<'_>) -> Result<(), Status> {
 
 /// RFC 7530 §16.22.
 pub(super) fn put_root(cx: &mut Compound<'_>) -> Result<(), Status> {
-    let root = cx.namespace().root(&cx.visitor());
-    cx.current = Some(root.map_err(|miss| cx.refuse(miss, Status::Access))?);
-    Ok(())
+    enter_found(cx, cx.namespace().root(&cx.visitor()), Status::Access)
 }
 
 /// RFC 7530 §16.30.
 pub(super) fn save(cx: &mut Compound<'_>) -> Result<(), Status> {
-    cx.saved = Some(cx.current()?);
+    (cx.saved, cx.barred[1]) = match cx.current() {
+        Err(Status::WrongSec) => (None, cx.barred[0]),
+        current => (Some(current?), None),
+    };
     Ok(())
 }
 
 /// RFC 7530 §16.29.
 pub(super) fn restore(cx: &mut Compound<'_>) -> Result<(), Status> {
-    cx.current = Some(cx.saved.ok_or(Status::RestoreFh)?);
+    match (cx.saved, cx.barred[1]) {
+        (None, None) if cx.minor_version == 0 => return Err(Status::RestoreFh),
+        (None, None) => return Err(Status::NoFileHandle),
+        (None, Some(_)) if !cx.defers_wrong_flavor() => return Err(Status::WrongSec),
+        saved => (cx.current, cx.barred[0]) = saved,
+    }
     Ok(())
 }
 
@@ -66,7 +87,11 @@ pub(super) async fn lookup(cx: &mut Compound<'_>, name: &[u8]) -> Result<(), Sta
     Ok(())
 }
 
-fn child_place(cx: &Compound<'_>, dir: &Node<'_>, name: &[u8]) -> Result<PlaceId, Status> {
+pub(super) fn child_place(
+    cx: &Compound<'_>,
+    dir: &Node<'_>,
+    name: &[u8],
+) -> Result<PlaceId, Status> {
     dir.place().and_then(|dir| cx.namespace().child(dir, name)).ok_or(Status::NoEnt)
 }
 
@@ -85,58 +110,29 @@ pub(super) fn pseudo_child<'c>(
 
 /// RFC 7530 §16.14.
 pub(super) async fn lookup_parent(cx: &mut Compound<'_>) -> Result<(), Status> {
-    let dir = dir_to_walk(cx)?;
-    if let Some(place) = dir.place() {
-        cx.current = Some(enter(cx, cx.namespace().parent(place).ok_or(Status::NoEnt)?)?);
-        return Ok(());
-    }
-    let id = cx.storage(&dir).call(Pace::Brief, |backend, cx| backend.parent(cx, &dir.id)).await?;
-    cx.current = Some(dir.beside(Object { id, kind: Kind::Directory }));
+    let parent = parent_of(cx, &dir_to_walk(cx)?).await;
+    cx.current = Some(parent.map_err(|miss| cx.refuse(miss, Status::NoEnt))?);
     Ok(())
+}
+
+pub(super) async fn parent_of<'c>(cx: &Compound<'c>, dir: &Node<'c>) -> Result<Node<'c>, Miss<'c>> {
+    if let Some(place) = dir.place() {
+        return cx
+            .namespace()
+            .enter(cx.namespace().parent(place).ok_or(Status::NoEnt)?, &cx.visitor());
+    }
+    let id = cx.storage(dir).call(Pace::Brief, |backend, cx| backend.parent(cx, &dir.id)).await?;
+    Ok(dir.beside(Object { id, kind: Kind::Directory }))
 }
 
 /// RFC 7530 §16.25.
 pub(super) async fn read_link(cx: &mut Compound<'_>) -> Result<(), Status> {
     let link = cx.current()?;
     if link.kind != Kind::Symlink {
-        return Err(Status::Inval);
+        return Err(cx.wrong_type());
     }
     let text =
         cx.storage(&link).call(Pace::Brief, |backend, cx| backend.read_link(cx, &link.id)).await?;
     cx.reply.copy_payload(&text, cx.buffers());
-    Ok(())
-}
-
-/// RFC 7530 §16.31.
-pub(super) async fn security_info(cx: &mut Compound<'_>, name: &[u8]) -> Result<(), Status> {
-    let dir = cx.current_dir()?;
-    check_name(&dir, name)?;
-    let mut rule = dir.rule;
-    if dir.is_pseudo() {
-        let visitor = cx.visitor();
-        rule = match cx.namespace().enter(child_place(cx, &dir, name)?, &visitor) {
-            Ok(child) => child.rule,
-            Err(Miss::Denied(export, Denial::Security)) => {
-                export.rules.of(visitor.address).ok_or(Status::NoEnt)?
-            }
-            Err(miss) => return Err(cx.refuse(miss, Status::NoEnt)),
-        };
-    } else {
-        cx.storage(&dir).lookup(&dir.id, name).await?;
-    }
-    cx.put(&(rule.security.len() as u32));
-    for security in &rule.security {
-        match (security, security.service()) {
-            (_, Some(service)) => {
-                // Its quality of protection is the default one (§3.2.1.1).
-                cx.put(&Flavor::Gss);
-                cx.reply.head.opaque(KERBEROS_OID);
-                cx.put(&0u32);
-                cx.put(&service);
-            }
-            (Security::None, _) => cx.put(&Flavor::None),
-            _ => cx.put(&Flavor::Sys),
-        }
-    }
     Ok(())
 }

@@ -69,7 +69,11 @@ async fn read_into_pipe<'c>(
     offset: u64,
     count: usize,
 ) -> Result<bool, Status> {
-    let is_fit = cx.is_last && cx.reply.may_end_in_pipe && file.export.properties.splices;
+    let is_fit = cx.is_last
+        && cx.reply.may_end_in_pipe
+        && file.export.properties.splices
+        && !cx.is_cached()
+        && cx.check_reply_room(count + 12).is_ok();
     let Some(mut pipe) = is_fit.then(|| cx.core().pipes.take(offset, count)).flatten() else {
         return Ok(false);
     };

@@ -3,9 +3,12 @@
 use super::context::Compound;
 use super::delegations::HOLD;
 use super::sequence::{in_sequence, request};
-use crate::proto::{LockArgs, LockTestArgs, Locker, NewLocker, StateId, Status, UnlockArgs};
+use crate::proto::{
+    LockArgs, LockTestArgs, LockType, Locker, NewLocker, StateId, Status, UnlockArgs,
+};
 use crate::state::{
-    Access, Actor, Intruder, LockError, LockRequest, OwnerClaim, OwnerKind, Range, Reclaim, Turn,
+    Access, Actor, Intruder, LockError, LockRequest, OwnerClaim, OwnerKind, Range, Reclaim,
+    Session, Turn,
 };
 
 /// In a first LOCK: after the code, the lock's 28 bytes, a stateid and two seqids.
@@ -24,7 +27,7 @@ pub(super) async fn lock(cx: &mut Compound<'_>, args: &LockArgs<'_>) -> Result<(
         lock_state.check(file.file_ref(), locker.stateid)?;
         let (wanted, _reclaim) = wanted(cx, claim, args)?;
         let locked = cx.patiently(HOLD, |now| table.lock(claim, &lock_state, wanted, now)).await;
-        put_outcome(cx, args, locked)
+        put_outcome(cx, claim, args, locked)
     })
     .await
 }
@@ -53,7 +56,7 @@ async fn first_lock(
             let mut claim = table.claim_owner(OwnerKind::Lock, locker.owner, cx.now).await?;
             let request = request(cx, locker.lock_seqid, Some(CLIENTID_AT));
             // §9.1.10: one that holds nothing might have been forgotten, so it may start anywhere.
-            if !table.has_holdings(&mut claim) {
+            if cx.in_session.is_none() && !table.has_holdings(&mut claim) {
                 claim.sequence = Default::default();
             }
             if claim.sequence.turn(request) != Turn::Next {
@@ -65,7 +68,7 @@ async fn first_lock(
                 let attempt =
                     |now| table.first_lock(Actor { now, ..cx.actor() }, claim, &open, wanted);
                 let locked = cx.patiently(HOLD, attempt).await;
-                put_outcome(cx, args, locked)
+                put_outcome(cx, claim, args, locked)
             })
             .await
         },
@@ -82,20 +85,43 @@ fn wanted<'c>(
     cx.table().check_not_moved(claim.gate().client())?;
     let reclaim = match args.reclaim {
         true => Some(volume.begin_reclaim(claim, false, cx.now)?),
-        false => volume.check_grace_is_over().map(|()| None)?,
+        false => {
+            cx.session().map_or(Ok(()), Session::check_reclaims_are_over)?;
+            volume.check_grace_is_over().map(|()| None)?
+        }
     };
     Ok((LockRequest { range, mode: args.lock_type.into() }, reclaim))
 }
 
 fn put_outcome(
     cx: &mut Compound<'_>,
+    claim: &OwnerClaim,
     args: &LockArgs<'_>,
     locked: Result<StateId, LockError>,
 ) -> Result<(), Status> {
+    let would_wait = matches!(args.lock_type, LockType::ReadBlocking | LockType::WriteBlocking);
+    if would_wait && cx.in_session.is_some() && matches!(locked, Err(LockError::Denied(_))) {
+        let request = LockRequest {
+            range: Range::new(args.offset, args.length)?,
+            mode: args.lock_type.into(),
+        };
+        cx.table().wait_for_lock(claim, cx.current()?.handle().as_bytes(), request, cx.now);
+    }
+    // A shared lock may also have taken the place of an exclusive one.
+    notify_waiters(cx);
     locked.map(|stateid| cx.put(&stateid)).map_err(|error| match error {
         LockError::Denied(_) if args.reclaim => Status::ReclaimConflict,
         error => refuse(cx, error),
     })
+}
+
+/// Tells those who could now have their lock on the current file (RFC 5661 §20.11).
+#[inline]
+pub(super) fn notify_waiters(cx: &Compound<'_>) {
+    if let Some(file) = cx.current.as_ref().filter(|_| cx.table().has_waiters()) {
+        let ready = cx.table().take_ready_waiters(file.file_ref(), file.handle().as_bytes());
+        ready.into_iter().for_each(|waiter| cx.shared().post.notify(waiter));
+    }
 }
 
 fn refuse(cx: &mut Compound<'_>, error: LockError) -> Status {
@@ -134,6 +160,7 @@ pub(super) async fn unlock(cx: &mut Compound<'_>, args: &UnlockArgs) -> Result<(
         table
             .unlock(claim, &lock_state, Range::new(args.offset, args.length)?)
             .map(|stateid| cx.put(&stateid))
+            .inspect(|()| notify_waiters(cx))
     })
     .await
 }

@@ -8,6 +8,7 @@ mod clients;
 mod compound;
 mod context;
 mod delegations;
+mod extents;
 mod freeze;
 mod gss;
 mod handles;
@@ -18,16 +19,21 @@ mod open;
 mod owners;
 mod program;
 mod read_dir;
+mod security;
 mod sequence;
+mod sessions;
 mod set_attributes;
+mod slot;
+mod stateids;
 mod storage;
 mod tally;
+mod xattrs;
 
 use std::cell::{Cell, RefCell};
 use std::fmt::Display;
 use std::net::IpAddr;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread::Thread;
 
@@ -38,6 +44,7 @@ pub(crate) use tally::{LATENCY_MICROS, Tally};
 use crate::callback::Post;
 use crate::kerberos::Kerberos;
 use crate::namespace::{Namespace, Trunks};
+use crate::proto::LAST_MINOR_VERSION;
 use crate::runtime::Core;
 use crate::state::{Millis, ReplyCache, ReplyLog, Table};
 
@@ -59,6 +66,8 @@ pub(crate) struct Shared {
     pub tallies: Box<[Tally]>,
     /// Whether requests are timed.
     pub is_timed: AtomicBool,
+    /// A bit for each minor version that is served.
+    pub minor_versions: AtomicU32,
     /// From when an export first takes it.
     pub kerberos: OnceLock<Kerberos>,
 }
@@ -74,6 +83,7 @@ impl Shared {
             registrar: Bell::default(),
             tallies: (0..cores).map(|_| Tally::new()).collect(),
             is_timed: false.into(),
+            minor_versions: ((2 << LAST_MINOR_VERSION) - 1).into(),
             kerberos: OnceLock::new(),
         })
     }

@@ -44,7 +44,7 @@ pub(super) async fn create(
             return Err(Status::BadType);
         }
     };
-    let initial = NewAttributes::parse(cx.storage(&dir), args.attributes).await?;
+    let initial = NewAttributes::parse_initial(cx.storage(&dir), &dir, args.attributes).await?;
     let storage = cx.storage(&dir);
     let created = storage
         .call(Pace::Brief, |backend, cx| {

@@ -11,7 +11,7 @@ use crate::proto::{CompoundHeader, Op, Operations, PROC_COMPOUND, PROC_NULL, PRO
 use crate::rpc::{Call, CallError, Credential, Refusal, Reply, VersionRange};
 use crate::state::{CacheLane, CachedReply, KeptReply, Millis, ReplyCache};
 use crate::transport::{Outgoing, Peer};
-use crate::xdr::{Decoder, Malformed, padding};
+use crate::xdr::{Decoder, Malformed};
 
 impl Nfs {
     /// Writes the reply to `request` into the empty `reply`. Fails if it is to get none.
@@ -27,7 +27,7 @@ impl Nfs {
         let (xid, outcome) = match &Call::decode(&mut input) {
             Ok(call) => {
                 let sender = Sender { credential: &call.credential, proof: None };
-                (call.xid, self.run(peer, now, (call, sender), input, reply).await)
+                (call.xid, self.run(peer, now, (call, sender, request.len()), input, reply).await)
             }
             &Err(CallError::Gss { xid }) => {
                 match Box::pin(self.answer_gss(peer, now, (xid, request), reply)).await {
@@ -50,7 +50,7 @@ impl Nfs {
         &self,
         peer: &Peer,
         now: Millis,
-        (call, sender): (&Call, Sender<'_>),
+        (call, sender, call_bytes): (&Call, Sender<'_>, usize),
         mut input: Decoder<'_>,
         reply: &mut Outgoing,
     ) -> Result<(), Refusal> {
@@ -65,14 +65,15 @@ impl Nfs {
         let arguments = input.rest();
         let header: CompoundHeader<'_> = input.get().map_err(|_| Refusal::GarbageArguments)?;
         let mut first_run = None;
-        let left = if header.minor_version == 0 { header.count.min(MAX_OPERATIONS) } else { 0 };
-        let operations = Operations { input, left };
+        let operations = Operations { input, left: header.count.min(MAX_OPERATIONS) };
         let (mut namespace, mut _pass) = (self.namespace(), None);
         if namespace.0.has_turnstiles() {
             (namespace, _pass) =
                 Box::pin(self.pass_turnstiles(namespace, operations.clone())).await;
         }
-        if let Some(lane) = cache_lane(operations.clone()) {
+        if header.minor_version == 0
+            && let Some(lane) = cache_lane(operations.clone())
+        {
             let caller = match (sender.proof, call.credential) {
                 (Some(_), _) => 0,
                 (None, Credential::None) => u64::MAX,
@@ -90,13 +91,14 @@ impl Nfs {
                 CachedReply::Lost => return Err(Refusal::SystemError),
                 CachedReply::Kept(kept) => {
                     self.tally().replays.add(1);
-                    self.replay(kept, reply);
+                    reply.restore(&kept.bytes, &kept.payloads, &self.core.buffers);
                     return Ok(());
                 }
             }
         }
         let began = self.shared.is_timed.load(Ordering::Relaxed).then(Instant::now);
         let mut compound = Compound::new(self, &namespace.0, peer, sender, now, operations, reply);
+        compound.call_bytes = call_bytes;
         let main_operation = compound.run(header).await;
         let export = compound.current.map_or(0, |node| node.export.identity.id.0);
         drop(compound);
@@ -113,19 +115,6 @@ impl Nfs {
             claim.store(&mut self.reply_log.borrow_mut(), lane, reply.len(), copy);
         }
         Ok(())
-    }
-
-    /// Makes `reply` what it was the first time, for whichever transport takes it now.
-    fn replay(&self, kept: &KeptReply, reply: &mut Outgoing) {
-        reply.truncate(0);
-        let mut done = 0;
-        for place in &kept.payloads {
-            // A payload brings its own length and padding.
-            reply.head.raw(&kept.bytes[done..place.start - 4]);
-            reply.copy_payload(&kept.bytes[place.clone()], &self.core.buffers);
-            done = place.end + padding(place.len());
-        }
-        reply.head.raw(&kept.bytes[done..]);
     }
 }
 

@@ -1,4 +1,5 @@
-//! NFSv4.0's front end to opens and locks: an owner's seqid and stored reply (RFC 7530 §9.1.7).
+//! NFSv4.0's front end to opens and locks: an owner's seqid and stored reply (RFC 7530 §9.1.7). In a
+//! session the slot does that.
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
@@ -9,6 +10,9 @@ use crate::state::{OwnerClaim, Request, StoredReply, Turn};
 /// The running operation, as far as it takes to know it again. A migration may change the clientid
 /// that follows its first `clientid_at` bytes, so that is left out.
 pub(super) fn request(cx: &Compound<'_>, seqid: u32, clientid_at: Option<usize>) -> Request {
+    if cx.in_session.is_some() {
+        return Request { seqid, digest: 0, export: 0 };
+    }
     let object = cx.current.as_ref().map_or(0, |node| xxh3_64(node.id.as_bytes()));
     let (head, rest) = cx.op_bytes.split_at(clientid_at.unwrap_or(cx.op_bytes.len()));
     let mut digest = xxh3_64_with_seed(head, object);
@@ -31,6 +35,10 @@ pub(super) async fn in_sequence<'c>(
     operation: impl AsyncFnOnce(&mut Compound<'c>, &mut OwnerClaim) -> Result<(), Status>,
 ) -> Result<(), Status> {
     match claim.sequence.turn(request) {
+        // RFC 5661 §2.4: the ids of one minor version mean nothing in the other.
+        _ if claim.gate().has_sessions() != cx.in_session.is_some() => {
+            return Err(Status::BadStateId);
+        }
         Turn::Next => {}
         Turn::OutOfOrder => return Err(Status::BadSeqid),
         Turn::Replay(StoredReply { status, body, handle }) => {
@@ -45,13 +53,15 @@ pub(super) async fn in_sequence<'c>(
     let outcome = operation(cx, claim).await;
     // Attributes that follow must be no older than the open or the lock.
     cx.core().next_step();
-    let handle = cx.current.as_ref().filter(|node| node.id != before).map(|node| node.handle());
-    let reply = StoredReply {
-        status: outcome.err().unwrap_or(Status::Ok),
-        body: &cx.reply.head.as_bytes()[start..],
-        handle: handle.as_ref().map_or(&[], |handle| handle.as_bytes()),
-    };
-    claim.sequence.record(request, reply);
+    if cx.in_session.is_none() {
+        let handle = cx.current.as_ref().filter(|node| node.id != before).map(|node| node.handle());
+        let reply = StoredReply {
+            status: outcome.err().unwrap_or(Status::Ok),
+            body: &cx.reply.head.as_bytes()[start..],
+            handle: handle.as_ref().map_or(&[], |handle| handle.as_bytes()),
+        };
+        claim.sequence.record(request, reply);
+    }
     cx.current.as_ref().inspect(|node| cx.table().note_request(claim, node.file_ref()));
     outcome
 }

@@ -1,18 +1,22 @@
 //! Setting attributes: SETATTR, and the initial ones of CREATE and OPEN.
 
-use super::attributes::{SUPPORTED, WRITE_ONLY};
+use super::attributes::supported;
 use super::context::Compound;
 use super::io::authorize;
 use super::owners;
 use super::storage::Storage;
 use crate::backend::{self, Changes, Timestamp};
 use crate::kerberos::accounts::Kind;
+use crate::namespace::Node;
 use crate::proto::{Attr, AttrValues, Bitmap, Fattr, SetAttrArgs, SetTime, Status, Time};
 use crate::runtime::Pace;
 use crate::state::Access;
 
-const SETTABLE: Bitmap =
-    Bitmap::of(&[Attr::Size, Attr::Mode, Attr::Owner, Attr::OwnerGroup]).union(WRITE_ONLY);
+pub(super) const TIMES: Bitmap = Bitmap::of(&[Attr::TimeAccessSet, Attr::TimeModifySet]);
+pub(super) const SETTABLE: Bitmap =
+    Bitmap::of(&[Attr::Size, Attr::Mode, Attr::Owner, Attr::OwnerGroup, Attr::ModeUmask])
+        .union(TIMES);
+const UMASK_BITS: u32 = 0o777;
 const MODE_BITS: u32 = 0o7777;
 const NANOS_PER_SECOND: u32 = 1_000_000_000;
 
@@ -21,29 +25,53 @@ pub(super) struct NewAttributes {
     pub mask: Bitmap,
     pub size: Option<u64>,
     pub changes: Changes,
+    umask: Option<u32>,
 }
 
 impl NewAttributes {
+    /// For a new object in `dir`. RFC 8275 §5: the umask gives way to a default ACL.
+    pub async fn parse_initial(
+        storage: Storage<'_>,
+        dir: &Node<'_>,
+        fattr: Fattr<'_>,
+    ) -> Result<Self, Status> {
+        let mut initial = Self::parse(storage, fattr).await?;
+        if let Some((mode, umask)) = initial.changes.mode.as_mut().zip(initial.umask)
+            && *mode & umask != 0
+            && !storage
+                .call(Pace::Brief, |backend, cx| backend.has_default_acl(cx, &dir.id))
+                .await?
+        {
+            *mode &= !umask;
+        }
+        Ok(initial)
+    }
+
     /// RFC 7530 §5.5, §6.2.2 and §16.32.5.
-    pub async fn parse(storage: Storage<'_>, fattr: Fattr<'_>) -> Result<Self, Status> {
-        if !(fattr.mask - SUPPORTED).is_empty() {
+    async fn parse(storage: Storage<'_>, fattr: Fattr<'_>) -> Result<Self, Status> {
+        if !(fattr.mask - supported(storage.minor_version)).is_empty() {
             return Err(Status::AttrNotSupp);
         }
         if !(fattr.mask - SETTABLE).is_empty() {
             return Err(Status::Inval);
         }
         let values = AttrValues::parse(fattr)?;
-        if values.mode.is_some_and(|mode| mode & !MODE_BITS != 0) {
+        let (mode, umask) = values
+            .mode_umask
+            .map_or((values.mode, None), |both| (Some(both.mode), Some(both.umask)));
+        if mode.is_some_and(|mode| mode & !MODE_BITS != 0)
+            || umask.is_some_and(|umask| umask & !UMASK_BITS != 0 || values.mode.is_some())
+        {
             return Err(Status::Inval);
         }
         let changes = Changes {
-            mode: values.mode,
+            mode,
             uid: owners::parse(storage, Kind::User, values.owner).await?,
             gid: owners::parse(storage, Kind::Group, values.owner_group).await?,
             accessed: values.time_access_set.map(parse_time).transpose()?,
             modified: values.time_modify_set.map(parse_time).transpose()?,
         };
-        Ok(Self { mask: fattr.mask, size: values.size, changes })
+        Ok(Self { mask: fattr.mask, size: values.size, changes, umask })
     }
 }
 
@@ -67,8 +95,9 @@ pub(super) async fn set(cx: &mut Compound<'_>, args: &SetAttrArgs<'_>) -> Result
 
 async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> Result<(), Status> {
     let node = cx.current()?;
-    let NewAttributes { mask, size, mut changes } =
+    let NewAttributes { mask, size, mut changes, umask } =
         NewAttributes::parse(cx.storage(&node), args.attributes).await?;
+    umask.map_or(Ok(()), |_| Err(Status::Inval))?;
     node.check_writable()?;
     let storage = cx.storage(&node);
     let _intrusion = match size {

@@ -15,11 +15,12 @@ pub(super) struct Storage<'c> {
     export: &'c Export,
     rule: &'c Rule,
     pub sender: Sender<'c>,
+    pub minor_version: u32,
 }
 
 impl<'c> Storage<'c> {
-    pub fn new(core: &'c Core, node: &Node<'c>, sender: Sender<'c>) -> Self {
-        Self { core, export: node.export, rule: node.rule, sender }
+    pub fn new(core: &'c Core, node: &Node<'c>, sender: Sender<'c>, minor_version: u32) -> Self {
+        Self { core, export: node.export, rule: node.rule, sender, minor_version }
     }
 
     /// The user that the caller acts as.
@@ -34,7 +35,7 @@ impl<'c> Storage<'c> {
         pace: Pace,
         mut call: impl FnMut(&dyn Backend, &Context<'_>) -> backend::Result<R> + Send,
     ) -> Result<R, Status> {
-        let Self { core, export, rule, sender } = self;
+        let Self { core, export, rule, sender, .. } = self;
         let mut attempt = |may_block, steps| {
             let ids = rule.ids_of(sender.credential);
             // These are not limited to 16.

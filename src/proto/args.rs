@@ -13,6 +13,9 @@ pub(crate) mod access {
     pub const EXTEND: u32 = 0x08;
     pub const DELETE: u32 = 0x10;
     pub const EXECUTE: u32 = 0x20;
+    pub const XATTR_READ: u32 = 0x40;
+    pub const XATTR_WRITE: u32 = 0x80;
+    pub const XATTR_LIST: u32 = 0x100;
 }
 
 /// The bits of `share_access` and `share_deny`.
@@ -21,6 +24,15 @@ pub(crate) mod share {
     pub const READ: u32 = 1;
     pub const WRITE: u32 = 2;
     pub const BOTH: u32 = READ | WRITE;
+}
+
+/// What `share_access` says of delegations from NFSv4.1 on (RFC 5661 §18.16.3).
+pub(crate) mod want {
+    pub const MASK: u32 = 0xff00;
+    pub const NOTHING: u32 = 0x400;
+    pub const CANCEL: u32 = 0x500;
+    /// To be told of one that can be had later.
+    pub const LATER: u32 = 0x3_0000;
 }
 
 /// The length of a lock that reaches to the end of any file.
@@ -64,6 +76,7 @@ xdr_union! {
         0 => Unchecked(attributes: Fattr<'a>),
         1 => Guarded(attributes: Fattr<'a>),
         2 => Exclusive(verifier: Verifier),
+        3 => ExclusiveWith(both: VerifiedAttributes<'a>),
     }
 
     enum OpenClaim<'a> {
@@ -71,6 +84,9 @@ xdr_union! {
         1 => Previous(delegation: DelegationType),
         2 => DelegateCurrent(claim: DelegatedName<'a>),
         3 => DelegatePrevious(name: &'a [u8]),
+        4 => Handle,
+        5 => DelegateCurrentHandle(delegation: StateId),
+        6 => DelegatePreviousHandle,
     }
 
     enum Locker<'a> {
@@ -134,6 +150,11 @@ xdr_struct! {
     struct DelegatedName<'a> {
         stateid: StateId,
         name: &'a [u8],
+    }
+
+    struct VerifiedAttributes<'a> {
+        verifier: Verifier,
+        attributes: Fattr<'a>,
     }
 
     struct OpenArgs<'a> {

@@ -39,6 +39,12 @@ xdr_struct! {
         minor: u64,
     }
 
+    /// RFC 8275 §3.
+    struct ModeUmask {
+        mode: u32,
+        umask: u32,
+    }
+
     struct SpecData {
         major: u32,
         minor: u32,
@@ -136,4 +142,8 @@ attribute_values! {
     TimeModify => time_modify: Time,
     TimeModifySet => time_modify_set: SetTime,
     MountedOnFileId => mounted_on_file_id: u64,
+    ExclusiveCreateAttrs => exclusive_create_attrs: Bitmap,
+    CloneBlockSize => clone_block_size: u32,
+    ModeUmask => mode_umask: ModeUmask,
+    XattrSupport => xattr_support: bool,
 }

@@ -2,10 +2,11 @@
 
 use std::ops::{BitAnd, BitOr, Sub};
 
+use super::OpCode;
 use crate::xdr::{Decoder, Encoder, Malformed, Xdr, xdr_enum};
 
 xdr_enum! {
-    /// The attributes of RFC 7530 §5.6 and §5.7 that this crate reads or writes.
+    /// The attributes that this crate reads or writes.
     #[expect(clippy::enum_variant_names, reason = "the names are the RFC's")]
     pub(crate) enum Attr {
         SupportedAttrs = 0,
@@ -54,6 +55,10 @@ xdr_enum! {
         TimeModify = 53,
         TimeModifySet = 54,
         MountedOnFileId = 55,
+        ExclusiveCreateAttrs = 75,
+        CloneBlockSize = 77,
+        ModeUmask = 81,
+        XattrSupport = 82,
     }
 }
 
@@ -64,10 +69,10 @@ pub(crate) struct Bitmap(u128);
 impl Bitmap {
     pub const EMPTY: Self = Self(0);
 
-    /// Every attribute that [`Attr`] lists.
+    /// Every attribute of NFSv4.0 that [`Attr`] lists.
     pub const KNOWN: Self = {
         let (mut bits, mut number) = (0, 0);
-        while number < u128::BITS {
+        while number <= Attr::MountedOnFileId as u32 {
             bits |= (Attr::from_wire(number).is_some() as u128) << number;
             number += 1;
         }
@@ -79,6 +84,10 @@ impl Bitmap {
             [] => Self::EMPTY,
             [first, rest @ ..] => Self(1 << *first as u32).union(Self::of(rest)),
         }
+    }
+
+    pub fn of_operations(codes: &[OpCode]) -> Self {
+        Self(codes.iter().map(|&code| 1u128.unbounded_shl(code as u32)).fold(0, BitOr::bitor))
     }
 
     pub const fn union(self, other: Self) -> Self {

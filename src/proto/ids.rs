@@ -60,6 +60,9 @@ impl NetAddress<'_> {
 impl StateId {
     pub const ANONYMOUS: Self = Self { seqid: 0, other: [0; 12] };
     pub const READ_BYPASS: Self = Self { seqid: u32::MAX, other: [0xff; 12] };
+    /// These two are from RFC 5661 §8.2.3.
+    pub const CURRENT: Self = Self { seqid: 1, other: [0; 12] };
+    pub const INVALID: Self = Self { seqid: u32::MAX, other: [0; 12] };
 
     /// Whether `other` has one of the two values that no server may issue.
     pub fn is_reserved(&self) -> bool {

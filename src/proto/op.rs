@@ -1,8 +1,10 @@
 //! COMPOUND and the list of its operations (RFC 7530 §15.2).
 
 use super::args::*;
+use super::contents::*;
+use super::sessions::*;
 use super::{Bitmap, ClientId, Fattr, Handle, Label, OwnerName, StateId, Status};
-use crate::xdr::{Decoder, Encoder, Malformed, xdr_enum, xdr_struct};
+use crate::xdr::{Decoder, Encoder, List, Malformed, xdr_enum, xdr_struct};
 
 xdr_struct! {
     /// `count` operations follow, each an [`OpCode`] and its arguments.
@@ -60,6 +62,7 @@ macro_rules! operations {
     };
 }
 
+// The arguments of one that is never supported are left out, since its COMPOUND ends there.
 operations! {
     3 => Access(wanted: u32),
     4 => Close(args: CloseArgs),
@@ -98,6 +101,42 @@ operations! {
     37 => Verify(attributes: Fattr<'a>),
     38 => Write(args: WriteArgs<'a>),
     39 => ReleaseLockOwner(owner: OwnerName<'a>),
+    40 => BackChannelCtl(terms: CallbackTerms<'a>),
+    41 => BindConnToSession(binding: Binding),
+    42 => ExchangeId(args: ExchangeIdArgs<'a>),
+    43 => CreateSession(args: CreateSessionArgs<'a>),
+    44 => DestroySession(session: SessionId),
+    45 => FreeStateId(stateid: StateId),
+    46 => GetDirDelegation,
+    47 => GetDeviceInfo,
+    48 => GetDeviceList,
+    49 => LayoutCommit,
+    50 => LayoutGet,
+    51 => LayoutReturn,
+    52 => SecInfoNoName(style: SecInfoStyle),
+    53 => Sequence(args: SequenceArgs),
+    54 => SetSsv,
+    55 => TestStateId(stateids: List<'a, StateId>),
+    56 => WantDelegation,
+    57 => DestroyClientId(client: ClientId),
+    58 => ReclaimComplete(one_file_system: bool),
+    59 => Allocate(args: ExtentArgs),
+    60 => Copy(args: CopyArgs<'a>),
+    61 => CopyNotify,
+    62 => Deallocate(args: ExtentArgs),
+    63 => IoAdvise,
+    64 => LayoutError,
+    65 => LayoutStats,
+    66 => OffloadCancel,
+    67 => OffloadStatus,
+    68 => ReadPlus,
+    69 => Seek(args: SeekArgs),
+    70 => WriteSame,
+    71 => Clone(args: Transfer),
+    72 => GetXattr(name: &'a [u8]),
+    73 => SetXattr(args: SetXattrArgs<'a>),
+    74 => ListXattrs(args: ListXattrsArgs),
+    75 => RemoveXattr(name: &'a [u8]),
     10044 => Illegal,
 }
 
@@ -129,8 +168,76 @@ impl OpCode {
             Self::OpenDowngrade => "open_downgrade".into(),
             Self::SetClientIdConfirm => "setclientid_confirm".into(),
             Self::ReleaseLockOwner => "release_lockowner".into(),
+            Self::BackChannelCtl => "backchannel_ctl".into(),
+            Self::BindConnToSession => "bind_conn_to_session".into(),
+            Self::ExchangeId => "exchange_id".into(),
+            Self::CreateSession => "create_session".into(),
+            Self::DestroySession => "destroy_session".into(),
+            Self::FreeStateId => "free_stateid".into(),
+            Self::GetDirDelegation => "get_dir_delegation".into(),
+            Self::SecInfoNoName => "secinfo_no_name".into(),
+            Self::SetSsv => "set_ssv".into(),
+            Self::TestStateId => "test_stateid".into(),
+            Self::WantDelegation => "want_delegation".into(),
+            Self::DestroyClientId => "destroy_clientid".into(),
+            Self::ReclaimComplete => "reclaim_complete".into(),
+            Self::CopyNotify => "copy_notify".into(),
+            Self::IoAdvise => "io_advise".into(),
+            Self::OffloadCancel => "offload_cancel".into(),
+            Self::OffloadStatus => "offload_status".into(),
+            Self::ReadPlus => "read_plus".into(),
+            Self::WriteSame => "write_same".into(),
             _ => format!("{self:?}").to_lowercase(),
         }
+    }
+
+    /// The minor version that has brought it.
+    #[inline]
+    pub fn since(self) -> u32 {
+        match self as u32 {
+            40..=58 => 1,
+            59..=75 => 2,
+            _ => 0,
+        }
+    }
+
+    /// RFC 5661 §17: sessions have taken its place.
+    pub fn is_of_4_0_alone(self) -> bool {
+        use OpCode::*;
+        matches!(self, OpenConfirm | Renew | SetClientId | SetClientIdConfirm | ReleaseLockOwner)
+    }
+
+    /// Whether it may change something, and so must not run twice.
+    pub fn changes(self) -> bool {
+        use OpCode::*;
+        matches!(
+            self,
+            Close
+                | Create
+                | DelegPurge
+                | DelegReturn
+                | Link
+                | Lock
+                | Unlock
+                | Open
+                | OpenDowngrade
+                | Remove
+                | Rename
+                | SetAttr
+                | Write
+                | ExchangeId
+                | CreateSession
+                | DestroySession
+                | FreeStateId
+                | DestroyClientId
+                | ReclaimComplete
+                | Allocate
+                | Copy
+                | Deallocate
+                | Clone
+                | SetXattr
+                | RemoveXattr
+        )
     }
 
     /// The next operation's code. One that is not defined counts as ILLEGAL (§15.2.4).

@@ -7,6 +7,7 @@ use crate::xdr::{xdr_struct, xdr_union};
 pub(crate) mod open_flag {
     pub const CONFIRM: u32 = 2;
     pub const POSIX_LOCKS: u32 = 4;
+    pub const MAY_NOTIFY_LOCK: u32 = 0x20;
 }
 
 xdr_union! {
@@ -14,6 +15,19 @@ xdr_union! {
         DelegationType::None => None,
         DelegationType::Read => Read(delegation: ReadDelegation<'a>),
         DelegationType::Write => Write(delegation: WriteDelegation<'a>),
+        3 => Refused(why: WhyNoDelegation),
+    }
+
+    enum WhyNoDelegation {
+        0 => NotWanted,
+        1 => Contention(will_push: bool),
+        2 => Resource(will_signal: bool),
+        3 => FileType,
+        4 => FileTypeForWriting,
+        5 => Upgrade,
+        6 => Downgrade,
+        7 => Cancelled,
+        8 => IsDirectory,
     }
 
     enum SpaceLimit {

@@ -5,7 +5,7 @@ use std::fmt;
 use crate::xdr::{Malformed, xdr_enum};
 
 xdr_enum! {
-    /// An `nfsstat4` (RFC 7530 §13).
+    /// An `nfsstat4` (RFC 7530 §13, RFC 5661 §15, RFC 7862 §11, RFC 8276 §8.3).
     #[non_exhaustive]
     #[expect(missing_docs, reason = "the RFC defines each")]
     pub enum Status {
@@ -75,6 +75,32 @@ xdr_enum! {
         FileOpen = 10046,
         AdminRevoked = 10047,
         CbPathDown = 10048,
+        BadSession = 10052,
+        BadSlot = 10053,
+        CompleteAlready = 10054,
+        ConnNotBoundToSession = 10055,
+        BackChanBusy = 10057,
+        SeqMisordered = 10063,
+        SequencePos = 10064,
+        ReqTooBig = 10065,
+        RepTooBig = 10066,
+        RepTooBigToCache = 10067,
+        RetryUncachedRep = 10068,
+        UnsafeCompound = 10069,
+        TooManyOps = 10070,
+        OpNotInSession = 10071,
+        ClientIdBusy = 10074,
+        SeqFalseRetry = 10076,
+        BadHighSlot = 10077,
+        DeadSession = 10078,
+        EncrAlgUnsupp = 10079,
+        NotOnlyOp = 10081,
+        WrongCred = 10082,
+        WrongType = 10083,
+        DelegRevoked = 10087,
+        UnionNotSupp = 10090,
+        NoXattr = 10095,
+        Xattr2Big = 10096,
     }
 }
 
@@ -104,6 +130,27 @@ impl Status {
             Self::FileOpen => "file_open",
             Self::AdminRevoked => "admin_revoked",
             Self::CbPathDown => "cb_path_down",
+            Self::CompleteAlready => "complete_already",
+            Self::ConnNotBoundToSession => "conn_not_bound_to_session",
+            Self::BackChanBusy => "back_chan_busy",
+            Self::SeqMisordered => "seq_misordered",
+            Self::SequencePos => "sequence_pos",
+            Self::ReqTooBig => "req_too_big",
+            Self::RepTooBig => "rep_too_big",
+            Self::RepTooBigToCache => "rep_too_big_to_cache",
+            Self::RetryUncachedRep => "retry_uncached_rep",
+            Self::UnsafeCompound => "unsafe_compound",
+            Self::TooManyOps => "too_many_ops",
+            Self::OpNotInSession => "op_not_in_session",
+            Self::ClientIdBusy => "clientid_busy",
+            Self::SeqFalseRetry => "seq_false_retry",
+            Self::BadHighSlot => "bad_high_slot",
+            Self::EncrAlgUnsupp => "encr_alg_unsupp",
+            Self::NotOnlyOp => "not_only_op",
+            Self::WrongCred => "wrong_cred",
+            Self::WrongType => "wrong_type",
+            Self::DelegRevoked => "deleg_revoked",
+            Self::UnionNotSupp => "union_notsupp",
             _ => return format!("{self:?}").to_lowercase(),
         };
         name.into()

@@ -58,12 +58,21 @@ impl Call {
     }
 
     pub fn encode(&self, out: &mut Encoder) {
-        out.put(&self.xid);
-        out.put(&Direction::Call);
-        for word in [RPC_VERSION, self.program, self.version, self.procedure] {
-            out.put(&word);
-        }
+        Self::encode_start(self.xid, [self.program, self.version, self.procedure], out);
         self.credential.encode(out);
         out.put(&OpaqueAuth::NONE);
+    }
+
+    /// With a `credential` that is encoded already.
+    pub fn encode_as(xid: u32, target: [u32; 3], credential: &[u8], out: &mut Encoder) {
+        Self::encode_start(xid, target, out);
+        out.raw(credential);
+        out.put(&OpaqueAuth::NONE);
+    }
+
+    fn encode_start(xid: u32, [program, version, procedure]: [u32; 3], out: &mut Encoder) {
+        [xid, Direction::Call as u32, RPC_VERSION, program, version, procedure]
+            .iter()
+            .for_each(|word| out.put(word));
     }
 }

@@ -13,6 +13,7 @@ use crate::{kerberos, migration};
 const DEFAULT_ADDRESS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 2049);
 const DEFAULT_LEASE_SECONDS: u32 = 90;
 pub(super) const LEASE_SECONDS: RangeInclusive<u32> = 1..=3600;
+pub(super) const MINOR_VERSIONS: RangeInclusive<u32> = 0..=crate::proto::LAST_MINOR_VERSION;
 
 /// The settings that a reload cannot change.
 #[derive(Clone)]
@@ -32,6 +33,7 @@ pub struct Builder {
     pub(super) endpoints: Vec<Endpoint>,
     pub(super) advertised: Vec<(IpAddr, String)>,
     pub(super) metrics: Option<SocketAddr>,
+    pub(super) minor_versions: Vec<u32>,
     pub(super) migration: migration::Settings,
     pub(super) fixed: Fixed,
 }
@@ -44,6 +46,7 @@ impl Default for Builder {
             endpoints: Vec::new(),
             advertised: Vec::new(),
             metrics: None,
+            minor_versions: MINOR_VERSIONS.collect(),
             migration: migration::Settings::default(),
             fixed: Fixed {
                 cores: Vec::new(),
@@ -121,6 +124,12 @@ impl Builder {
         self
     }
 
+    /// The minor versions of NFSv4 to serve; by default 0, 1 and 2.
+    pub fn minor_versions(mut self, versions: impl IntoIterator<Item = u32>) -> Self {
+        self.minor_versions = versions.into_iter().collect();
+        self
+    }
+
     /// Where the key of `nfs/HOST` is, for exports that take Kerberos; by default where MIT Kerberos looks.
     /// They take the cargo feature `kerberos`.
     pub fn keytab(mut self, path: impl Into<PathBuf>) -> Self {
@@ -157,6 +166,11 @@ impl Builder {
     pub(super) fn checked(mut self) -> Result<Self, Error> {
         if !LEASE_SECONDS.contains(&self.fixed.lease_seconds) {
             return Err(Error::Lease { seconds: self.fixed.lease_seconds });
+        }
+        if self.minor_versions.is_empty()
+            || !self.minor_versions.iter().all(|it| MINOR_VERSIONS.contains(it))
+        {
+            return Err(Error::MinorVersions);
         }
         for (index, export) in self.exports.iter().enumerate() {
             export.name()?;

@@ -98,6 +98,9 @@ pub enum Error {
     #[non_exhaustive]
     Lease { seconds: u32 },
 
+    #[error("there is no such list of minor versions. Give one or more of 0, 1 and 2")]
+    MinorVersions,
+
     #[error("cannot keep state in {}: {source}. Choose a state directory that this user can write", path.display())]
     #[non_exhaustive]
     StateDir { path: PathBuf, source: io::Error },

@@ -37,6 +37,7 @@ pub(super) fn client_report(view: &ClientView, lease_millis: u64) -> report::Cli
     report::Client {
         id: shown_id(view.id),
         name: escape(&view.name),
+        minor_version: view.charter.map_or(0, |charter| charter.minor_version),
         uid: view.principal.uid(),
         addresses: distinct(routes().map(|route| route.from)),
         server_addresses: distinct(routes().map(|route| route.reached)),

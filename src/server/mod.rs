@@ -93,10 +93,13 @@ impl Server {
         // Whatever is damaged is refused before anything is written.
         state_dir.as_ref().map(|dir| running.inspect(dir, &builder)).transpose()?;
         let cores = stations.cpus.len();
+        let (issuer, server) = match &state_dir {
+            Some(dir) => dir.next_boot()?,
+            None => (state_dir::issuer_after(None)?, random()?),
+        };
         let table = Table::new(Settings {
-            issuer: state_dir
-                .as_ref()
-                .map_or_else(|| state_dir::issuer_after(None), StateDir::next_issuer)?,
+            issuer,
+            server,
             secret: random()?,
             lease_millis: u64::from(fixed.lease_seconds) * 1000,
             shards: cores,

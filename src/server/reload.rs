@@ -105,6 +105,8 @@ impl Server {
             self.shared.is_timed.store(running.metrics.is_some(), Ordering::Relaxed);
         }
 
+        let served = builder.minor_versions.iter().fold(0, |bits, version| bits | 1 << version);
+        self.shared.minor_versions.store(served, Ordering::Relaxed);
         kerberos.map(|kerberos| self.shared.kerberos.get_or_init(|| kerberos));
         let before = std::mem::take(&mut running.slots);
         for (mut slot, opened) in prepared {

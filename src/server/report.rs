@@ -110,7 +110,9 @@ pub struct Client {
     pub id: String,
     /// What it calls itself.
     pub name: String,
-    /// The user who set it up; `None` under AUTH_NONE.
+    /// Of NFSv4.
+    pub minor_version: u32,
+    /// The user who set it up; `None` under AUTH_NONE and Kerberos.
     pub uid: Option<u32>,
     /// Where it has confirmed or renewed its id from.
     pub addresses: Vec<IpAddr>,

@@ -38,6 +38,9 @@ struct AnyRecord {}
 #[derive(Serialize, Deserialize)]
 struct ServerRecord {
     issuer: u32,
+    /// The server's owner and scope in NFSv4.1.
+    #[serde(with = "hex")]
+    id: [u8; 16],
 }
 
 #[derive(Serialize, Deserialize)]
@@ -98,12 +101,14 @@ impl StateDir {
         self.path.join("recovery.redb")
     }
 
-    /// This boot's issuer, which is on disk when it is returned.
-    pub fn next_issuer(&self) -> Result<Issuer, Error> {
+    /// This boot's issuer and the server's id, which are on disk when they are returned.
+    pub fn next_boot(&self) -> Result<(Issuer, [u8; 16]), Error> {
         let path = self.path.join("server.json");
-        let issuer = issuer_after(read::<ServerRecord>(&path)?.map(|record| record.issuer))?;
-        self.write(&path, ServerRecord { issuer: issuer.0 })?;
-        Ok(issuer)
+        let last = read::<ServerRecord>(&path)?;
+        let issuer = issuer_after(last.as_ref().map(|last| last.issuer))?;
+        let id = last.map_or_else(random, |last| Ok(last.id))?;
+        self.write(&path, ServerRecord { issuer: issuer.0, id })?;
+        Ok((issuer, id))
     }
 
     /// Refuses a directory from a newer version before anything is added to it.

@@ -92,7 +92,11 @@ impl Budget {
         self.used_bytes() >= self.max_bytes / 8 * 7
     }
 
-    /// The same for one client, by what those from its address have.
+    pub fn is_half_used(&self) -> bool {
+        self.used_bytes() >= self.max_bytes / 2
+    }
+
+    /// [`Self::is_tight`] for one client, by what those from its address have.
     pub fn is_tight_for(&self, account: &Account) -> bool {
         bytes_of(&account.1) >= self.max_bytes / 16 * 7
     }

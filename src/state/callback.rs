@@ -1,13 +1,67 @@
-//! Where a client takes callbacks, and whether they get through (RFC 7530 §10.2, §10.4.6).
+//! Where a client takes callbacks, and whether they get through (RFC 7530 §10.2, §10.4.6; RFC 5661
+//! §2.10.3.1).
 
+use std::any::Any;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
+use super::Principal;
+use super::clients::Client;
+use super::sync::Gate;
 use super::sync::atomic::AtomicBool;
 use super::sync::atomic::Ordering::{AcqRel, Acquire, Release};
-use crate::proto::{ClientId, NetAddress, SetClientIdArgs};
+use crate::proto::{ChannelLimits, ClientId, NetAddress, SessionId, SetClientIdArgs};
 use crate::xdr::Bounded;
 
-/// What one SETCLIENTID said. The next one starts afresh.
+/// A client's own connection, as a way to call it.
+pub(crate) trait Link: Any + Send + Sync {
+    fn is_open(&self) -> bool;
+}
+
+/// As whom a session's callbacks are made.
+#[derive(Clone)]
+pub(crate) struct Caller {
+    pub program: u32,
+    /// Encoded. `None` if the client takes none that the server can give.
+    pub credential: Option<Arc<[u8]>>,
+}
+
+/// The one slot of a session's back channel that is used.
+pub(crate) struct BackSlot {
+    pub minor_version: u32,
+    pub limits: ChannelLimits,
+    /// The two sides no longer agree on its sequence id.
+    pub is_faulty: AtomicBool,
+    /// The last sequence id that is known to be used, and whether the next may be too.
+    pub sequence: Arc<Gate<(), (u32, bool)>>,
+}
+
+impl BackSlot {
+    pub(super) fn new(minor_version: u32, limits: ChannelLimits) -> Arc<Self> {
+        Arc::new(Self {
+            minor_version,
+            limits,
+            is_faulty: AtomicBool::new(false),
+            sequence: Gate::new((), (0, false)),
+        })
+    }
+}
+
+/// A connection that is bound to a session's back channel.
+pub(crate) struct Channel {
+    pub session: SessionId,
+    pub link: Arc<dyn Link>,
+    pub caller: Caller,
+    pub slot: Arc<BackSlot>,
+}
+
+impl std::fmt::Debug for Channel {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.session.fmt(f)
+    }
+}
+
+/// What one SETCLIENTID said, or one binding of a connection. The next one starts afresh.
 #[derive(Debug)]
 pub(crate) struct Callback {
     pub client: ClientId,
@@ -15,6 +69,7 @@ pub(crate) struct Callback {
     pub ident: u32,
     /// `None` if the address is none that the server will call.
     pub target: Option<SocketAddr>,
+    pub channel: Option<Channel>,
     netid: Box<[u8]>,
     address: Box<[u8]>,
     /// The last call got an answer.
@@ -45,17 +100,43 @@ impl Callback {
             Some(named)
         });
         Self {
-            client,
             program: args.callback_program,
             ident: args.callback_ident,
             target,
             netid: args.callback_address.netid.0.into(),
             address: args.callback_address.address.0.into(),
-            works: AtomicBool::new(false),
-            probing: AtomicBool::new(false),
-            told: AtomicBool::new(false),
-            distrusted: AtomicBool::new(false),
+            ..Self::none(client)
         }
+    }
+
+    pub(super) fn none(client: ClientId) -> Self {
+        let (program, ident, target, channel, netid, address) = Default::default();
+        let [works, probing, told, distrusted] = [false; 4].map(AtomicBool::new);
+        Self {
+            client,
+            program,
+            ident,
+            target,
+            channel,
+            netid,
+            address,
+            works,
+            probing,
+            told,
+            distrusted,
+        }
+    }
+
+    /// It is taken to work, since the client has just used it.
+    pub(super) fn over(client: &Client, channel: Channel) -> Self {
+        let limits = channel.slot.limits;
+        // A recall that is not under Kerberos could be forged or dropped.
+        let can_recall = channel.caller.credential.is_some()
+            && limits.slots > 0
+            && limits.operations > 1
+            && !matches!(client.principal, Principal::Kerberos(_));
+        let (works, distrusted) = (AtomicBool::new(true), AtomicBool::new(!can_recall));
+        Self { channel: Some(channel), works, distrusted, ..Self::none(client.id) }
     }
 
     pub fn address(&self) -> NetAddress<'_> {
@@ -77,7 +158,7 @@ impl Callback {
     }
 
     pub(super) fn works(&self) -> bool {
-        self.works.load(Acquire)
+        self.works.load(Acquire) && self.channel.as_ref().is_none_or(|it| it.link.is_open())
     }
 
     /// Whether it is known, for now, not to work.

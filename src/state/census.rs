@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::clients::Client;
 use super::file::FileState;
 use super::sync::atomic::Ordering::Relaxed;
-use super::{Access, Holding, LockMode, Millis, Principal, Range, Share, Table, Volume};
+use super::{Access, Charter, Holding, LockMode, Millis, Principal, Range, Share, Table, Volume};
 use crate::proto::ClientId;
 
 /// A pair of addresses over which a client has shown itself.
@@ -23,6 +23,8 @@ pub(crate) struct ClientView {
     pub id: ClientId,
     pub name: Arc<[u8]>,
     pub principal: Principal,
+    /// `None` in NFSv4.0.
+    pub charter: Option<Charter>,
     pub routes: Vec<Route>,
     pub silent_millis: u64,
     pub callback_works: bool,
@@ -57,6 +59,7 @@ fn view_of(client: &Client, now: Millis) -> Option<ClientView> {
         id: client.id,
         name: client.name.clone(),
         principal: client.principal,
+        charter: client.sessions.as_ref().map(|sessions| sessions.charter),
         routes: client.routes.read(Clone::clone)?,
         silent_millis: now.since(client.lease.renewed_at().filter(|_| client.is_confirmed())?),
         callback_works: client.callback().is_some_and(|callback| callback.works()),

@@ -14,14 +14,17 @@ use super::callback::Callback;
 use super::census::Route;
 use super::lease::Lease;
 use super::owner::Owners;
+use super::sessions::Sessions;
 use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use super::sync::{Rcu, Vacancy};
-use super::{Actor, Millis, Table};
-use crate::proto::{ClientId, ClientTicket, SetClientIdArgs, Status, Verifier};
+use super::{Actor, Charter, Millis, Table};
+use crate::proto::{ClientId, ClientTicket, Label, OpCode, SetClientIdArgs, Status, Verifier};
 
 /// How many of a client's routes are remembered.
 const MAX_ROUTES: usize = 16;
+/// Sets the numbers that stand for clients with sessions apart from those of connections.
+const NO_CONNECTION: u64 = 1 << 63;
 
 /// Whom a request's credential names, before any squashing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -59,7 +62,8 @@ pub(super) struct Client {
     pub callback: Rcu<Option<Arc<Callback>>>,
     /// Its last RENEW up to the one that told it of a broken callback path.
     pub last_warning_chance: AtomicU64,
-    /// Where it last confirmed or renewed its id. Once it has an heir, that one's.
+    /// Where it last confirmed or renewed its id. Once it has an heir, that one's. With
+    /// sessions, a number of its own.
     pub connection: AtomicU64,
     /// The last incarnation before it that left delegations. 0 is no clientid.
     predecessor: AtomicU64,
@@ -68,6 +72,8 @@ pub(super) struct Client {
     /// Since a move: the earliest that its lease counts from. It may be in the future, or 0.
     pub expected_from: AtomicU64,
     pub account: Account,
+    /// `None` in NFSv4.0.
+    pub sessions: Option<Box<Sessions>>,
 }
 
 impl Client {
@@ -80,7 +86,20 @@ impl Client {
     }
 
     pub fn callback(&self) -> Option<Arc<Callback>> {
-        self.callback.read(Clone::clone)?
+        let Some(sessions) = &self.sessions else { return self.callback.read(Clone::clone)? };
+        sessions.channels.read(|all| all.iter().find(|it| it.works()).or(all.first()).cloned())?
+    }
+
+    /// Whether it could be told to return a delegation.
+    pub fn may_be_called(&self) -> bool {
+        let allows = |callback: &Arc<Callback>| callback.allows_delegation();
+        Some(true)
+            == match &self.sessions {
+                None => self.callback.read(|callback| callback.as_ref().is_some_and(allows)),
+                Some(sessions) => sessions
+                    .channels
+                    .read(|all| all.iter().find(|it| it.works()).is_some_and(allows)),
+            }
     }
 
     pub fn predecessor(&self) -> Option<ClientId> {
@@ -114,10 +133,10 @@ impl Client {
 }
 
 #[derive(Clone)]
-struct Record {
-    client: Arc<Client>,
-    confirm: Verifier,
-    callback: Arc<Callback>,
+pub(super) struct Record {
+    pub client: Arc<Client>,
+    pub confirm: Verifier,
+    pub callback: Arc<Callback>,
 }
 
 impl Record {
@@ -129,8 +148,8 @@ impl Record {
 /// The records under one name. Both are of the same client while a new callback is unconfirmed.
 #[derive(Clone, Default)]
 pub(super) struct Registration {
-    confirmed: Option<Record>,
-    unconfirmed: Option<Record>,
+    pub confirmed: Option<Record>,
+    pub unconfirmed: Option<Record>,
 }
 
 impl Vacancy for Registration {
@@ -154,20 +173,20 @@ impl Table {
         actor: Actor,
         args: &SetClientIdArgs<'_>,
     ) -> Result<ClientTicket, SetClientIdError> {
-        if self.clients.len() >= self.settings.max_clients
-            || self.budget.clients_of(actor.peer.ip()) >= self.max_clients_of_host()
-        {
-            return Err(SetClientIdError::Full);
-        }
-        let (fresh, confirm) = self.add_client(actor, args, None);
+        self.check_room_for_client(actor)?;
+        let (fresh, confirm) = self.add_client(actor, (args.name, args.verifier), None, None);
         let outcome = self.names.update(&fresh.name, |registration| {
             let mut client = &fresh;
             if let Some(held) = &registration.confirmed {
-                if self.is_in_use(&held.client, actor) {
+                if self.is_in_use(&held.client, actor)
+                    || held.client.check_protection(actor, OpCode::ExchangeId).is_err()
+                        && held.client.lease.is_fresh(actor.now, self.settings.lease_millis)
+                {
                     return Err(SetClientIdError::InUse(held.callback.clone()));
                 }
                 if (held.client.verifier, held.client.principal) == (args.verifier, actor.principal)
                     && held.client.lease.ended_at().is_none()
+                    && held.client.sessions.is_none()
                 {
                     client = &held.client;
                 }
@@ -195,10 +214,11 @@ impl Table {
 
     /// An unconfirmed client that no name leads to yet, and a confirm verifier. It gets the
     /// `wanted` id if that is free.
-    fn add_client(
+    pub(super) fn add_client(
         &self,
         actor: Actor,
-        args: &SetClientIdArgs<'_>,
+        (name, verifier): (Label<'_>, Verifier),
+        charter: Option<Charter>,
         mut wanted: Option<ClientId>,
     ) -> (Arc<Client>, Verifier) {
         loop {
@@ -207,8 +227,8 @@ impl Table {
             let id = wanted.take().unwrap_or(own);
             let client = Arc::new(Client {
                 id,
-                name: args.name.0.into(),
-                verifier: args.verifier,
+                name: name.0.into(),
+                verifier,
                 principal: actor.principal,
                 confirmed: AtomicBool::new(false),
                 lease: Lease::new(actor.now),
@@ -223,7 +243,10 @@ impl Table {
                 memberships: AtomicUsize::new(0),
                 callback: Rcu::new(None),
                 last_warning_chance: AtomicU64::new(0),
-                connection: AtomicU64::new(actor.connection),
+                connection: AtomicU64::new(
+                    charter.map_or(actor.connection, |_| NO_CONNECTION | number),
+                ),
+                sessions: charter.map(|charter| Box::new(Sessions::new(charter))),
                 predecessor: AtomicU64::new(0),
                 bequeathed_until: AtomicU64::new(0),
                 expected_from: AtomicU64::new(0),
@@ -238,14 +261,20 @@ impl Table {
         }
     }
 
+    pub(super) fn check_room_for_client(&self, actor: Actor) -> Result<(), SetClientIdError> {
+        let has_room = self.clients.len() < self.settings.max_clients
+            && self.budget.clients_of(actor.peer.ip()) < self.max_clients_of_host();
+        has_room.then_some(()).ok_or(SetClientIdError::Full)
+    }
+
     pub(super) fn max_clients_of_host(&self) -> usize {
         self.settings.max_clients / 2
     }
 
     /// RFC 7931 §8.4.5.1.
-    fn is_in_use(&self, holder: &Client, actor: Actor) -> bool {
+    pub(super) fn is_in_use(&self, holder: &Client, actor: Actor) -> bool {
         holder.principal != actor.principal
-            && holder.has_state()
+            && (holder.has_state() || holder.has_session())
             && holder.lease.is_fresh(actor.now, self.settings.lease_millis)
     }
 
@@ -254,26 +283,32 @@ impl Table {
         let client = self
             .clients
             .with(&ticket.client, |_, client| client.clone())
-            .filter(|client| client.lease.ended_at().is_none())
+            .filter(|client| client.lease.ended_at().is_none() && client.sessions.is_none())
             .ok_or(Status::StaleClientId)?;
         if client.principal != actor.principal {
             return Err(Status::ClidInUse);
         }
+        self.confirm_record(actor, &client, |record| record.ticket() == ticket)?;
+        self.note_connection(&client, actor, false);
+        Ok(client.home)
+    }
+
+    /// Has the record that `is_meant` take the place of the confirmed one, unless it is that already.
+    pub(super) fn confirm_record(
+        &self,
+        actor: Actor,
+        client: &Client,
+        is_meant: impl Fn(&Record) -> bool,
+    ) -> Result<(), Status> {
         let replaced = self.names.update(&client.name, |registration| {
-            if let Some(record) =
-                registration.unconfirmed.take_if(|record| record.ticket() == ticket)
-            {
+            if let Some(record) = registration.unconfirmed.take_if(|record| is_meant(record)) {
                 let old =
                     registration.confirmed.replace(record).filter(|old| old.client.id != client.id);
                 if old.as_ref().is_some_and(|old| self.is_in_use(&old.client, actor)) {
                     return Err(Status::ClidInUse);
                 }
                 Ok(old)
-            } else if registration
-                .confirmed
-                .as_ref()
-                .is_some_and(|record| record.ticket() == ticket)
-            {
+            } else if registration.confirmed.as_ref().is_some_and(&is_meant) {
                 Ok(None)
             } else {
                 Err(Status::StaleClientId)
@@ -303,11 +338,10 @@ impl Table {
             }
             old.lease.end(actor.now);
         }
-        self.note_connection(&client, actor, false);
-        Ok(client.home)
+        Ok(())
     }
 
-    fn note_connection(&self, client: &Client, actor: Actor, renews: bool) {
+    pub(super) fn note_connection(&self, client: &Client, actor: Actor, renews: bool) {
         let Actor { peer, reached, over_rdma, .. } = actor;
         let route = Route { from: peer.ip(), reached, over_rdma, renews };
         let is_same = |known: &Route| Route { renews, ..*known } == route;
@@ -321,7 +355,9 @@ impl Table {
             routes.push(route);
             Ok((Some(routes), ()))
         });
-        let note = |client: &Client| client.connection.store(actor.connection, Relaxed);
+        let own = client.sessions.as_ref().map(|_| client.connection.load(Relaxed));
+        let note =
+            |client: &Client| client.connection.store(own.unwrap_or(actor.connection), Relaxed);
         note(client);
         client.predecessor().and_then(|old| self.clients.with(&old, |_, old| note(old)));
     }
@@ -331,16 +367,18 @@ impl Table {
     pub(super) fn adopt_client(
         &self,
         actor: Actor,
-        args: &SetClientIdArgs<'_>,
+        boot: (Label<'_>, Verifier),
+        charter: Option<Charter>,
         wanted: Option<ClientId>,
         now: Millis,
     ) -> Result<Option<Arc<Client>>, SetClientIdError> {
         if self.clients.len() >= self.settings.max_clients {
             return Err(SetClientIdError::Full);
         }
-        let (fresh, confirm) = self.add_client(actor, args, wanted);
+        let (fresh, confirm) = self.add_client(actor, boot, charter, wanted);
+        fresh.sessions.iter().for_each(|sessions| sessions.has_reclaimed.store(true, Release));
         fresh.confirmed.store(true, Release);
-        let callback = Arc::new(Callback::new(fresh.id, args, actor.peer, false));
+        let callback = Arc::new(Callback::none(fresh.id));
         fresh.callback.update::<(), ()>(|_| Ok((Some(Some(callback.clone())), ())));
         let outcome = self.names.update(&fresh.name, |registration| {
             if let Some(held) = &registration.confirmed
@@ -351,7 +389,9 @@ impl Table {
                     return Err(SetClientIdError::InUse(held.callback.clone()));
                 }
                 if resident.principal == actor.principal {
-                    if resident.verifier == args.verifier {
+                    if resident.verifier == boot.1
+                        && resident.sessions.is_some() == charter.is_some()
+                    {
                         return Ok((Some(resident.clone()), [None, None]));
                     } else if renewed > actor.now {
                         return Ok((None, [None, None]));
@@ -422,6 +462,7 @@ impl Table {
     /// RFC 7530 §16.28.5: for the principal that set the client up, or one that opened a file.
     pub fn renew(&self, actor: Actor, id: ClientId) -> Result<(), Status> {
         self.with_client(id, |client| {
+            client.sessions.is_none().then_some(()).ok_or(Status::StaleClientId)?;
             client.knows(actor.principal).then_some(()).ok_or(Status::Access)?;
             client.lease.renew(actor.now)?;
             self.note_connection(client, actor, true);
@@ -439,7 +480,7 @@ impl Table {
     /// Lets `principal` renew the lease from now on. The caller holds a claim on one of the
     /// client's owners, so the client is not being freed.
     pub(super) fn admit_user(&self, client: &Client, principal: Principal) {
-        if client.knows(principal) {
+        if client.sessions.is_some() || client.knows(principal) {
             return;
         }
         let added = client.users.update(|users| {

@@ -129,10 +129,7 @@ impl Table {
         now: Millis,
     ) -> bool {
         let (client, max) = (&opener.gate().client, self.settings.max_delegations);
-        client
-            .callback
-            .read(|callback| callback.as_ref().is_some_and(|path| path.allows_delegation()))
-            == Some(true)
+        client.may_be_called()
             && opener.gate().is_confirmed()
             && self.delegation_count.load(Relaxed) < max
             && client.delegation_count.load(Relaxed) < max.div_ceil(4)

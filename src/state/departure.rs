@@ -272,6 +272,7 @@ impl<'t> Departure<'t> {
                 home: home.octets(),
                 silent_millis: now.since(renewed),
                 lost_delegation: self.journal.volume.has_lost_delegation(client),
+                charter: client.sessions.as_ref().map(|sessions| sessions.charter),
             });
         }
         StateImage {

@@ -114,6 +114,11 @@ impl Holding {
         Some(Holder { open_owner: open.owner.id, lock_owner: self.owner.id })
     }
 
+    pub(super) fn has_locks(&self) -> bool {
+        let any = |holder| self.volume.files.read(&self.object, |file| file.locks.has_any(holder));
+        self.holder().and_then(any) == Some(true)
+    }
+
     pub fn is_closed(&self) -> bool {
         self.modes().shares() == ShareSet::default()
     }
@@ -127,6 +132,8 @@ impl Holding {
             return Err(Status::BadStateId);
         }
         match stateid.seqid.wrapping_sub(self.seqid.load(Acquire)).cast_signed().cmp(&0) {
+            // RFC 5661 §8.2.2.
+            _ if stateid.seqid == 0 && self.owner.has_sessions() => Ok(()),
             Ordering::Less => Err(Status::OldStateId),
             Ordering::Equal => Ok(()),
             Ordering::Greater => Err(Status::BadStateId),

@@ -3,7 +3,7 @@
 //! An image may be the first of a move, and have everything. A later one has every client again,
 //! and the owners and files that have changed, each whole.
 
-use super::{OwnerKind, Principal};
+use super::{Charter, OwnerKind, Principal};
 use crate::proto::{ClientId, Handle, Label, StateId, Status, Verifier};
 use crate::xdr::{Bounded, Decoder, Encoder, List, Malformed, Xdr, xdr_struct};
 
@@ -30,6 +30,8 @@ xdr_struct! {
         home: [u8; 16],
         silent_millis: u64,
         lost_delegation: bool,
+        /// `None` in NFSv4.0. Its sessions stay behind.
+        charter: Option<Charter>,
     }
 
     struct OwnerImage<'a> {

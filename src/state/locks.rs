@@ -6,6 +6,7 @@ use super::budget::LOCK_BYTES;
 use super::file::{FileState, STEP_REMOVALS};
 use super::holding::Kind;
 use super::owner::{OwnerId, claim_listed};
+use super::ranges::Holder;
 use super::sync::atomic::Ordering::Relaxed;
 use super::{
     Access, Actor, FileRef, Holding, LockMode, Millis, OwnerClaim, OwnerKind, Range, Table,
@@ -60,7 +61,7 @@ impl PartialEq<Status> for LockError {
     }
 }
 
-fn find_conflict(
+pub(super) fn find_conflict(
     file: &FileState,
     request: LockRequest,
     asker: Option<OwnerId>,
@@ -81,6 +82,15 @@ impl Table {
     ) -> Result<StateId, LockError> {
         if !Arc::ptr_eq(&claim.gate().client, &open.owner.client) {
             return Err(Status::BadStateId.into());
+        }
+        // RFC 5661 §18.10.3 has no error for a lock-owner that is not new after all.
+        if claim.gate().has_sessions() {
+            let holder = Holder { open_owner: open.owner.id, lock_owner: claim.gate().id };
+            let known =
+                open.volume.files.read(&open.object, |file| file.lock_states.get(&holder).cloned());
+            if let Some(lock_state) = known.flatten() {
+                return self.lock(claim, &lock_state, request, actor.now);
+            }
         }
         let place = (&*open.volume, open.object.clone());
         let lock_state =
@@ -212,17 +222,12 @@ impl Table {
         self.check_not_moved(client.id)?;
         let Some(owner) = client.owner(OwnerKind::Lock, name.name.0) else { return Ok(()) };
         let Some(claim) = claim_listed(&owner, now).await else { return Ok(()) };
-        let has_locks = |lock_state: Arc<Holding>| {
-            let files = &lock_state.volume.files;
-            let any = |holder| files.read(&lock_state.object, |file| file.locks.has_any(holder));
-            lock_state.holder().and_then(any) == Some(true)
-        };
         let lock_states = || claim.holdings.iter().filter_map(|&id| self.holdings.get(id));
         // RFC 7931 §8.3.
         if lock_states().any(|lock_state| lock_state.volume.is_frozen()) {
             return Err(Status::Delay);
         }
-        if lock_states().any(has_locks) {
+        if lock_states().any(|lock_state| lock_state.has_locks()) {
             return Err(Status::LocksHeld);
         }
         self.retire_owner(claim);

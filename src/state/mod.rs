@@ -18,6 +18,7 @@ mod clients;
 mod delegations;
 #[cfg(not(crossbeam_loom))]
 mod departure;
+mod exchange;
 mod file;
 mod holding;
 #[cfg(not(crossbeam_loom))]
@@ -36,24 +37,29 @@ mod removal;
 #[cfg(not(crossbeam_loom))]
 mod replies;
 mod sequence;
+mod sessions;
 mod share;
+mod slot;
+mod stateids;
 mod sweep;
 mod sync;
 #[cfg(test)]
 mod tests;
 mod volume;
+mod waiters;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 #[cfg(not(crossbeam_loom))]
 pub(crate) use arrival::{Arrival, ArrivalError};
-pub(crate) use callback::Callback;
+pub(crate) use callback::{Callback, Caller, Channel, Link};
 pub(crate) use census::{ClientView, Held, HoldingView};
 pub(crate) use clients::{Principal, SetClientIdError};
 pub(crate) use delegations::{Offer, Proposal};
 #[cfg(not(crossbeam_loom))]
 pub(crate) use departure::{Departure, Summary};
+pub(crate) use exchange::Charter;
 pub(crate) use holding::{Grant, Holding};
 #[cfg(not(crossbeam_loom))]
 pub(crate) use image::StateImage;
@@ -66,9 +72,12 @@ pub(crate) use recovery::{ClientRecord, Reclaim, RecordChange, Registrar};
 #[cfg(not(crossbeam_loom))]
 pub(crate) use replies::{CacheLane, CachedReply, CallKey, KeptReply, ReplyCache, ReplyLog};
 pub(crate) use sequence::{Request, StoredReply, Turn};
+pub(crate) use sessions::{Founding, Session};
 pub(crate) use share::{Access, Share};
+pub(crate) use slot::{Measure, SlotClaim};
 pub(crate) use sync::{Claim, Gate};
 pub(crate) use volume::{FileRef, Intrusion, Volume};
+pub(crate) use waiters::Waiter;
 
 use self::budget::Budget;
 use self::clients::{Client, Registration};
@@ -77,7 +86,8 @@ use self::journal::Journal;
 use self::notices::Notices;
 use self::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use self::sync::{Index, Map, Rcu, SlotId, Slots};
-use crate::proto::ClientId;
+use self::waiters::Waiters;
+use crate::proto::{ClientId, SessionId};
 
 /// Stands for one boot of one server. It is the first four bytes of each clientid and stateid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -87,6 +97,8 @@ pub(crate) struct Issuer(pub u32);
 pub(crate) struct Settings {
     /// Neither all zeros nor all ones.
     pub issuer: Issuer,
+    /// Stands for the server over all of its boots.
+    pub server: [u8; 16],
     /// Random; makes confirm verifiers unguessable.
     pub secret: [u8; 16],
     pub lease_millis: u64,
@@ -106,6 +118,8 @@ pub(crate) struct Actor {
     /// The shard of the core that runs the request.
     pub shard: usize,
     pub principal: Principal,
+    /// Kerberos vouches for the whole call.
+    pub is_signed: bool,
     pub peer: SocketAddr,
     /// The server's end of the connection.
     pub reached: IpAddr,
@@ -119,7 +133,12 @@ pub(crate) struct Table {
     settings: Settings,
     names: Index<Registration>,
     clients: Map<ClientId, Arc<Client>>,
+    sessions: Map<SessionId, slot::Slots>,
     holdings: Slots<Holding>,
+    /// By filehandle.
+    waiters: Index<Waiters>,
+    /// For a moment it may be below zero.
+    waiter_count: AtomicUsize,
     /// Where the stateids that came with migrations are.
     adopted: Map<Other, SlotId>,
     has_adopted: AtomicBool,
@@ -139,7 +158,7 @@ pub(crate) struct Table {
     recall_count: AtomicU64,
     revocation_count: AtomicU64,
     budget: Budget,
-    /// How many clientids were issued.
+    /// How many clientids and session ids were issued.
     client_count: AtomicU64,
     /// How many owners were made.
     owner_count: AtomicU64,
@@ -153,6 +172,9 @@ impl Table {
             settings,
             names: Index::default(),
             clients: Map::default(),
+            sessions: Map::default(),
+            waiters: Index::default(),
+            waiter_count: AtomicUsize::new(0),
             holdings: Slots::new(settings.shards),
             adopted: Map::default(),
             has_adopted: AtomicBool::new(false),
@@ -171,6 +193,10 @@ impl Table {
             owner_count: AtomicU64::new(0),
             sweep_count: AtomicU32::new(0),
         }
+    }
+
+    pub fn server(&self) -> &[u8; 16] {
+        &self.settings.server
     }
 
     pub fn lease_seconds(&self) -> u32 {

@@ -93,15 +93,22 @@ impl Table {
 
     /// The client has asked where `export` is.
     pub fn acknowledge(&self, client: ClientId, export: u64) {
-        if self.check_not_moved(client).is_err() {
+        if self.has_moved(client) {
             self.change_notices(client, |notices| notices.retain(|it| it.export != export));
         }
     }
 
-    /// For each operation that renews a lease, after it has done so.
+    #[inline]
+    pub(super) fn has_moved(&self, client: ClientId) -> bool {
+        self.has_notice(client, false)
+    }
+
+    /// For each operation that renews a lease, after it has done so. With sessions, SEQUENCE tells.
     #[inline]
     pub fn check_not_moved(&self, client: ClientId) -> Result<(), Status> {
-        if self.has_notice(client, false) { Err(Status::LeaseMoved) } else { Ok(()) }
+        let has_sessions =
+            || self.clients.with(&client, |_, it| it.sessions.is_some()) == Some(true);
+        if self.has_moved(client) && !has_sessions() { Err(Status::LeaseMoved) } else { Ok(()) }
     }
 
     /// For a RENEW that gets NFS4ERR_LEASE_MOVED. Returns whether one has before.

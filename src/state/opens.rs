@@ -129,6 +129,11 @@ impl Table {
         open.modes().set_shares(ShareSet::default());
         self.detach(open).iter().for_each(|lock_state| self.free_holding(lock_state));
         claim.holdings.remove(&open.id());
+        // Its slot has the reply.
+        if open.owner.has_sessions() {
+            self.free_holding(open);
+            return StateId::INVALID;
+        }
         if let Some(earlier) = claim.last_closed.replace(open.clone()) {
             self.free_holding(&earlier);
         }

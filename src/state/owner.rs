@@ -51,6 +51,10 @@ impl OwnerLabel {
         self.client.id
     }
 
+    pub fn has_sessions(&self) -> bool {
+        self.client.sessions.is_some()
+    }
+
     pub fn confirm(&self) {
         self.confirmed.store(true, Release);
     }
@@ -150,7 +154,7 @@ impl Table {
             kind,
             name: name.into(),
             client: client.clone(),
-            confirmed: AtomicBool::new(kind != OwnerKind::Open),
+            confirmed: AtomicBool::new(kind != OwnerKind::Open || client.sessions.is_some()),
         };
         let owner = Gate::new(label, OwnerData { last_used: now, ..OwnerData::default() });
         self.budget.charge(&client.account, owner.charge_bytes());

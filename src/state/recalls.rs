@@ -207,6 +207,9 @@ impl Table {
             client.callback().inspect(|callback| callback.distrust());
         }
         let Some(mut claim) = held.owner.try_claim() else { return false };
+        if !is_moot {
+            self.note_revoked(held);
+        }
         self.drop_holding(&mut claim, held);
         self.revocation_count.fetch_add((!is_moot).into(), Relaxed);
         true

@@ -69,6 +69,8 @@ pub(super) struct Recovery {
     previous: HashMap<Arc<[u8]>, ClientRecord>,
     /// Those of them whose clients were revoked since.
     barred: Map<Arc<[u8]>, ()>,
+    /// Those whose clients have said that they reclaim no more.
+    reclaimed: Map<Arc<[u8]>, ()>,
     reclaims_end: Millis,
     reclaims: AtomicU32,
     in_grace: AtomicBool,
@@ -79,6 +81,11 @@ pub(super) struct Recovery {
 impl Recovery {
     fn member(&self, client: &Client) -> Option<Arc<Member>> {
         self.members.with(&client.id, |_, member| member.clone())
+    }
+
+    /// RFC 5661 §8.4.2.1: the grace period may end.
+    fn has_heard_from_all(&self) -> bool {
+        self.reclaimed.len() == self.previous.len()
     }
 
     /// The record under which `client` may reclaim.
@@ -104,6 +111,7 @@ impl Volume {
         volume.recovery = Some(Recovery {
             previous: previous.clone(),
             barred: Map::default(),
+            reclaimed: Map::default(),
             reclaims_end: Millis(now.0 + grace_millis.unwrap_or(0)),
             reclaims: AtomicU32::new(0),
             in_grace: AtomicBool::new(grace_millis.is_some()),
@@ -155,10 +163,25 @@ impl Volume {
         let is_late = grace.reclaims.fetch_add(1, AcqRel) & CLOSED != 0;
         let reclaim = Reclaim(&grace.reclaims);
         match grace.claim_of(&claim.gate().client) {
-            _ if is_late => Err(Status::NoGrace),
+            _ if is_late
+                || grace.reclaimed.with(&claim.gate().client.name, |_, ()| ()).is_some() =>
+            {
+                Err(Status::NoGrace)
+            }
             Some(record) if !(delegation && record.lost_delegation) => Ok(reclaim),
             _ => Err(Status::ReclaimBad),
         }
+    }
+
+    /// False if that is known already.
+    pub(super) fn note_reclaimed(&self, client: &Client) -> bool {
+        let grace = self.grace().filter(|grace| grace.claim_of(client).is_some());
+        grace.is_none_or(|grace| grace.reclaimed.insert_new(client.name.clone(), ()))
+    }
+
+    /// Whether its grace period only waits for the records to be written.
+    pub fn is_leaving_grace(&self) -> bool {
+        self.grace().is_some_and(Recovery::has_heard_from_all)
     }
 
     pub(super) fn bar_reclaims(&self, client: &Client) {
@@ -259,7 +282,7 @@ impl Registrar {
         let in_grace = recovery.in_grace.load(Acquire);
         // Decided ahead of the look at the members, which a reclaim that has ended is among.
         let ends_grace = in_grace
-            && now > recovery.reclaims_end
+            && (now > recovery.reclaims_end || recovery.has_heard_from_all())
             && recovery.reclaims.fetch_or(CLOSED, AcqRel) & !CLOSED == 0;
         let patience = if stopping { 0 } else { IDLE_MEMBER_MILLIS };
         let (leaving, staying): (Vec<_>, Vec<_>) =

@@ -30,6 +30,7 @@ impl Table {
         let round = self.sweep_count.fetch_add(1, Relaxed);
         self.withdraw_notices(|notice| notice.until < now);
         self.close_orphans(now);
+        self.forget_waiters(now);
         self.pursue_recalls(now, send);
         for client in self.clients.values() {
             let confirmed = client.is_confirmed();
@@ -43,6 +44,7 @@ impl Table {
                 (true, false) => IDLE_CLIENT_LEASES * lease,
             };
             client.end_if_silent(now, patience);
+            client.lease.ended_at().inspect(|_| self.end_sessions(&client));
             match client.lease.ended_at() {
                 // Its state stands for as long as it could reclaim it.
                 Some(_) if client.memberships.load(Acquire) > 0 || client.has_bequest(now) => {}
@@ -76,6 +78,7 @@ impl Table {
     /// Ends a client and frees all that it has.
     pub(super) fn free_client(&self, client: &Client, now: Millis) {
         client.lease.end(now);
+        self.end_sessions(client);
         owners_of(client)
             .iter()
             .filter_map(Owner::try_claim)
@@ -117,6 +120,7 @@ impl Table {
             [&self.delegation_count, &volume.write_delegations].map(|count| count.load(Relaxed)),
             [0; 2]
         );
+        assert_eq!((self.sessions.len(), self.waiters.len()), (0, 0));
         for client in clients {
             let locks = client.lock_count.load(Relaxed);
             assert_eq!((client.account.bytes(), client.has_state(), locks), (0, false, 0));

@@ -1,23 +1,26 @@
 //! The endpoints that carry RPC. They know no NFS.
 
+mod back;
 mod lobby;
 mod outgoing;
 #[cfg_attr(not(feature = "rdma"), path = "rdma_absent.rs")]
 pub(crate) mod rdma;
 pub(crate) mod tcp;
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::fmt;
 use std::future::poll_fn;
 use std::net::{IpAddr, SocketAddr};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::Poll;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use back::BackChannel;
 pub(crate) use outgoing::Outgoing;
 
 /// The unit of a connection's time limits.
@@ -47,7 +50,6 @@ impl fmt::Display for Transport {
 }
 
 /// The other end of one connection. No address here is IPv4-mapped.
-#[derive(Debug)]
 pub(crate) struct Peer {
     pub address: SocketAddr,
     /// This end.
@@ -57,6 +59,9 @@ pub(crate) struct Peer {
     pub connection: u64,
     /// Its address, until the service finds that it knows the machine by another.
     pub known_as: Cell<IpAddr>,
+    back: OnceCell<Arc<BackChannel>>,
+    /// There is one, and no task that sends its calls.
+    is_back_new: Cell<bool>,
 }
 
 impl Peer {
@@ -66,7 +71,34 @@ impl Peer {
             end.set_ip(end.ip().to_canonical());
         }
         let connection = CONNECTIONS.fetch_add(1, Ordering::Relaxed);
-        Self { address, reached, transport, connection, known_as: address.ip().into() }
+        let (known_as, (back, is_back_new)) = (address.ip().into(), Default::default());
+        Self { address, reached, transport, connection, known_as, back, is_back_new }
+    }
+
+    /// From now on the peer may be called.
+    pub fn back_channel(&self) -> &Arc<BackChannel> {
+        self.back.get_or_init(|| {
+            self.is_back_new.set(true);
+            Arc::default()
+        })
+    }
+
+    /// Gives it out once, to whoever is to send its calls.
+    #[inline]
+    fn new_back_channel(&self) -> Option<Arc<BackChannel>> {
+        self.is_back_new.take().then(|| self.back_channel().clone())
+    }
+
+    /// Whether `message` is a reply on the back channel, in which case it has been handed over.
+    #[inline]
+    fn takes_reply(&self, message: &[u8]) -> bool {
+        const REPLY: [u8; 4] = 1u32.to_be_bytes();
+        let back = self.back.get().filter(|_| message.get(4..8) == Some(&REPLY));
+        back.inspect(|back| back.deliver(message)).is_some()
+    }
+
+    fn close_back_channel(&self) {
+        self.back.get_or_init(Arc::default).close();
     }
 }
 

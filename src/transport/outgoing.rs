@@ -1,12 +1,12 @@
 //! A reply in the making, and the buffers of its bulk data.
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 
 #[cfg(feature = "rdma")]
 use trunkline_rdma::verbs;
 
 use crate::runtime::{Buffer, BufferPool, Pipe};
-use crate::xdr::Message;
+use crate::xdr::{Message, padding};
 
 /// Bytes that pass by reference.
 pub(crate) enum Payload {
@@ -86,6 +86,19 @@ impl Outgoing {
                 room
             }
         }
+    }
+
+    /// Makes it what an earlier reply was, for whichever transport takes it now.
+    pub fn restore(&mut self, bytes: &[u8], payloads: &[Range<usize>], pool: &BufferPool) {
+        self.truncate(0);
+        let mut done = 0;
+        for place in payloads {
+            // A payload brings its own length and padding.
+            self.head.raw(&bytes[done..place.start - 4]);
+            self.copy_payload(&bytes[place.clone()], pool);
+            done = place.end + padding(place.len());
+        }
+        self.head.raw(&bytes[done..]);
     }
 
     /// Appends a copy of `bytes` as the next payload.

@@ -13,6 +13,12 @@ pub(crate) struct List<'a, T> {
 }
 
 impl<'a, T: Xdr<'a>> List<'a, T> {
+    pub const EMPTY: Self = Self { count: 0, bytes: &[], item: PhantomData };
+
+    pub fn count(&self) -> u32 {
+        self.count
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = T> + use<'a, T> {
         let mut input = Decoder::new(self.bytes);
         (0..self.count).map_while(move |_| input.get().ok())

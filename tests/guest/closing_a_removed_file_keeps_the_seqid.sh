@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # After the other client removes an open file, its CLOSE leaves the owner's seqid in step.
+# NFSv4.0 only: later versions have no such seqid.
 source "$(dirname "$0")/lib/test.sh"
 
 serve export --no-root-squash

@@ -2,6 +2,7 @@
 # `drain` names the client that it would hurt. Forced, the client goes on at the other address, but
 # as a new client: its lock stays with a lease that it no longer renews.
 # TCP only: an address is drained for all transports alike.
+# NFSv4.0 only: later versions always have one name.
 source "$(dirname "$0")/lib/test.sh"
 
 serve export --listen 192.0.2.2:2049 --no-delegations

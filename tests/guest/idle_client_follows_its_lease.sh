@@ -10,7 +10,10 @@ serve_both $LEASE
 mount_at one $ADDRESS_A
 spawn holder
 spawn rival
-# An owner's first open gets no delegation, so the server knows of the first lock alone.
+# A file that a local program has open is not delegated, so the server knows of the first lock alone.
+install -m 666 /dev/null export/locked
+spawn neighbour
+must neighbour open export/locked RDWR
 for file in locked delegated; do
     must holder open one/$file RDWR,CREAT 666
     must holder lock one/$file write 0 0

@@ -2,6 +2,7 @@
 # With -o migration the client has one name for all addresses, and finds that two are one server.
 # Without it, it has a name for each, and is two clients.
 # TCP only: the transport plays no part in a client's name.
+# NFSv4.0 only: later versions always have one name.
 source "$(dirname "$0")/lib/test.sh"
 
 # expect_clients COUNT

@@ -68,7 +68,7 @@ impl Probe<'_> {
     }
 
     /// `touched` are the objects that the call changes if it succeeds.
-    fn call<T>(
+    pub(super) fn call<T>(
         &self,
         what: fmt::Arguments<'_>,
         touched: &[&ObjectId],

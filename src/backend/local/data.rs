@@ -20,7 +20,7 @@ const MAX_OFFSET: u64 = i64::MAX as u64;
 
 impl Local {
     /// Runs `work` with a descriptor for I/O on a regular file.
-    fn with_file<T>(
+    pub(super) fn with_file<T>(
         &self,
         cx: &Context<'_>,
         node: &Node,

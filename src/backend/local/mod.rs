@@ -9,6 +9,7 @@ mod attributes;
 mod cache;
 mod change;
 mod data;
+mod extents;
 mod gate;
 mod id;
 mod identity;
@@ -30,6 +31,7 @@ mod verdicts;
 mod watched;
 mod watcher;
 mod watching;
+mod xattrs;
 
 use std::ops::ControlFlow;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -54,8 +56,8 @@ use self::watcher::Watcher;
 use self::watching::Own;
 use super::{
     Alarm, Attributes, Backend, Changes, Context, Created, DirChange, DirEntry, Durability, Error,
-    Interest, Kind, NewObject, Object, ObjectId, Properties, ReadOutcome, Result, Rights, Usage,
-    Watch,
+    Extent, Interest, Kind, NewObject, Object, ObjectId, Properties, ReadOutcome, Result, Rights,
+    Usage, Watch, XattrChange,
 };
 
 /// Serves a directory of this machine, which local programs may use at the same time.
@@ -272,6 +274,68 @@ impl Backend for Local {
 
     fn set_size(&self, cx: &Context<'_>, file: &ObjectId, size: u64) -> Result<()> {
         self.resize_file(cx, &*self.node_blocking(cx, file)?, size)
+    }
+
+    fn seek(
+        &self,
+        cx: &Context<'_>,
+        file: &ObjectId,
+        offset: u64,
+        sought: Extent,
+    ) -> Result<Option<u64>> {
+        self.seek_in(cx, &*self.node_blocking(cx, file)?, offset, sought)
+    }
+
+    fn allocate(&self, cx: &Context<'_>, file: &ObjectId, offset: u64, len: u64) -> Result<()> {
+        self.set_extent(cx, &*self.node_blocking(cx, file)?, (offset, len), Extent::Data)
+    }
+
+    fn deallocate(&self, cx: &Context<'_>, file: &ObjectId, offset: u64, len: u64) -> Result<()> {
+        self.set_extent(cx, &*self.node_blocking(cx, file)?, (offset, len), Extent::Hole)
+    }
+
+    fn copy(
+        &self,
+        cx: &Context<'_>,
+        from: (&ObjectId, u64),
+        to: (&ObjectId, u64),
+        len: u64,
+    ) -> Result<u64> {
+        let (source, target) = (self.node_blocking(cx, from.0)?, self.node(cx, to.0)?);
+        self.copy_between(cx, (&source, from.1), (&target, to.1), len)
+    }
+
+    fn clone_range(
+        &self,
+        cx: &Context<'_>,
+        from: (&ObjectId, u64),
+        to: (&ObjectId, u64),
+        len: u64,
+    ) -> Result<()> {
+        let (source, target) = (self.node_blocking(cx, from.0)?, self.node(cx, to.0)?);
+        self.clone_between(cx, (&source, from.1), (&target, to.1), len)
+    }
+
+    fn xattr(&self, cx: &Context<'_>, object: &ObjectId, name: &[u8]) -> Result<Vec<u8>> {
+        self.read_xattr(cx, &*self.node_blocking(cx, object)?, name)
+    }
+
+    fn xattr_names(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Vec<Vec<u8>>> {
+        self.list_xattrs(cx, &*self.node_blocking(cx, object)?)
+    }
+
+    fn change_xattr(
+        &self,
+        cx: &Context<'_>,
+        object: &ObjectId,
+        name: &[u8],
+        change: XattrChange<'_>,
+    ) -> Result<()> {
+        self.write_xattr(cx, &*self.node_blocking(cx, object)?, name, change)
+    }
+
+    fn has_default_acl(&self, cx: &Context<'_>, dir: &ObjectId) -> Result<bool> {
+        xattrs::has_default_acl(self.node_blocking(cx, dir)?.fd())
     }
 
     fn sync(&self, cx: &Context<'_>, object: &ObjectId, durability: Durability) -> Result<()> {

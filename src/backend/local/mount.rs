@@ -67,6 +67,9 @@ impl Mount {
         let properties = Properties {
             answers_inline: is_local,
             splices: is_local,
+            has_xattrs: super::xattrs::are_supported(root.as_fd()),
+            clone_block_bytes: super::extents::can_clone(root.as_fd())
+                .then_some(totals.f_bsize as u32),
             max_name_bytes: usual.max_name_bytes.min(totals.f_namelen as u32),
             // Going past the first of these limits would end the process with SIGXFSZ.
             max_file_bytes: (getrlimit(Resource::Fsize).current.into_iter())

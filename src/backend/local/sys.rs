@@ -266,6 +266,22 @@ pub(super) fn replace(target: &OwnedFd, new: OwnedFd) -> Result<()> {
     check(status.into()).map(drop)
 }
 
+pub(super) fn clone_range(
+    (from, src_offset): (BorrowedFd<'_>, u64),
+    (to, dest_offset): (BorrowedFd<'_>, u64),
+    src_length: u64,
+) -> Result<()> {
+    let range = libc::file_clone_range {
+        src_fd: from.as_raw_fd().into(),
+        src_offset,
+        src_length,
+        dest_offset,
+    };
+    // SAFETY: FICLONERANGE only reads a `file_clone_range`, which outlives the call.
+    check(unsafe { libc::ioctl(to.as_raw_fd(), libc::FICLONERANGE, &raw const range) }.into())
+        .map(drop)
+}
+
 pub(super) fn check(status: libc::c_long) -> Result<libc::c_long> {
     if status >= 0 {
         return Ok(status);

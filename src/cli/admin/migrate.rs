@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use serde_json::json;
 use trunkline::Location;
+use trunkline::migration::Options;
 use trunkline::report::Move;
 
 use super::Common;
@@ -44,6 +45,9 @@ pub struct Args {
     /// Leave opens and locks behind, for clients to reclaim in a grace period. Linux does not
     #[arg(long, conflicts_with_all = ["from_file", "resolve"])]
     without_state: bool,
+    /// Go on though some clients could not follow
+    #[arg(long, conflicts_with_all = ["from_file", "resolve"])]
+    force: bool,
     #[command(flatten)]
     common: Common,
 }
@@ -66,7 +70,8 @@ fn what_moved(moved: &Move) -> String {
 
 pub fn run(args: Args) -> Result {
     let Args { export, common, .. } = &args;
-    let (remote, state) = (common.remote()?, !args.without_state);
+    let (remote, mut options) = (common.remote()?, Options::default());
+    (options.with_state, options.force) = (!args.without_state, args.force);
     if let Some(verdict) = args.resolve {
         let has_moved = verdict == Verdict::Moved;
         remote.resolve_move(export, has_moved)?;
@@ -77,12 +82,12 @@ pub fn run(args: Args) -> Result {
     let (moved, headline) = match (args.to, &args.to_file, &args.from_file) {
         (Some(peer), ..) => {
             let progress = |step: &str| drop(writeln!(io::stderr(), "{step}..."));
-            let moved = remote.migrate(export, peer, state, progress)?;
+            let moved = remote.migrate(export, peer, options, progress)?;
             let headline = format!("{export} has moved to {}.", moved.locations.join(", "));
             (moved, headline)
         }
         (_, Some(file), _) => (
-            remote.export_snapshot(export, &args.location, state, file)?,
+            remote.export_snapshot(export, &args.location, options, file)?,
             format!(
                 "{export} is frozen. Import {} with --from-file on the destination, then run \
                  `trunkline migrate {export} --resolve moved` here.",

@@ -35,6 +35,9 @@ pub struct Args {
     /// Deal the connections out over all of the server's addresses
     #[arg(long)]
     trunks: bool,
+    /// The minor version of NFSv4
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u32).range(0..=2))]
+    minor_version: u32,
     #[command(flatten)]
     trust: Trust,
     /// What to measure; repeatable [default: all]
@@ -118,6 +121,7 @@ impl Args {
             client.groups.clear();
         }
         client.transports = vec![self.transport()];
+        client.minor_version = self.minor_version;
         client.trunks = self.trunks;
         client.trusted = self.trust.networks.clone();
         client.uid = self.uid.unwrap_or(client.uid);

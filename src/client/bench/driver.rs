@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,7 @@ use crate::client::batch::Batch;
 use crate::client::connection::Connection;
 use crate::client::dial::Endpoint;
 use crate::client::error::{Cause, Error, Result};
+use crate::client::slots::Session;
 use crate::client::{Status, transport};
 
 /// How often an idle thread looks at the clock.
@@ -56,11 +58,18 @@ pub(super) struct Lane<'a> {
 
 impl<'a> Lane<'a> {
     /// Connects to the first of `trunks` that answers.
-    pub fn new(trunks: Vec<Endpoint>, job: Job<'a>, slots: Vec<Slot<'a>>) -> Result<Self> {
+    pub fn new(
+        trunks: Vec<Endpoint>,
+        session: Option<Arc<Session>>,
+        job: Job<'a>,
+        slots: Vec<Slot<'a>>,
+    ) -> Result<Self> {
         let (now, mut spares) = (Instant::now(), trunks.into_iter());
         let first = spares.next().ok_or(Cause::Broken)?.connect();
+        let mut connection = first.or_else(|error| next_trunk(&mut spares, error))?;
+        connection.session = session;
         Ok(Self {
-            connection: first.or_else(|error| next_trunk(&mut spares, error))?,
+            connection,
             spares,
             batch: Batch::default(),
             job,
@@ -77,7 +86,9 @@ impl<'a> Lane<'a> {
     fn fail_over(&mut self, mut error: Error, tally: &mut Tally) -> Result<()> {
         while error.is_path_down() || error.status() == Some(Status::Moved) {
             let unanswered: Vec<_> = self.connection.tokens().collect();
+            let session = self.connection.session.clone();
             self.connection = next_trunk(&mut self.spares, error)?;
+            self.connection.session = session;
             self.batch = Batch::default();
             tally.failovers += 1;
             for index in unanswered {
@@ -126,6 +137,10 @@ impl<'a> Lane<'a> {
         while let Some(mut reply) = self.connection.try_receive()? {
             let (slot, due_at, _) = &mut self.slots[reply.token];
             self.idle.push(reply.token);
+            // That may be its slot's cached reply, from the trunk that was left.
+            if slot.is_resent && reply.session_flags.is_some() && reply.header.status == Status::Moved {
+                continue;
+            }
             let outcome = self.job.judge(slot, &mut reply)?;
             if counts {
                 tally.record(outcome, now - *due_at);

@@ -1,4 +1,4 @@
-//! A load generator for any NFSv4.0 server.
+//! A load generator for any NFSv4 server.
 //!
 //! A run makes a directory of its own under the target with a file for each connection, keeps a
 //! fixed number of requests in flight on each connection, and removes what it made. The load is a
@@ -19,6 +19,7 @@ mod scratch;
 mod script;
 mod settings;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Instant;
@@ -35,6 +36,7 @@ use self::scratch::{LISTED_FILES, Scratch};
 use self::script::{Job, Slot};
 use super::error::{Cause, Result};
 use super::owner::Owner;
+use super::slots::Session;
 use super::{Client, Target};
 
 /// Measures one workload. Fails on the first status other than DELAY and GRACE, and on data that
@@ -73,6 +75,7 @@ fn measure(
     for (index, ((name, file), owners)) in
         scratch.files.iter().zip(owners.chunks(depth)).enumerate()
     {
+        let session = lane_session(client, dir.mount(), depth)?;
         let job = Job {
             workload,
             dir: &dir,
@@ -90,7 +93,7 @@ fn measure(
         order.rotate_left(index % trunks.len());
         let slots =
             owners.iter().enumerate().map(|(place, owner)| Slot::new(owner, name, place)).collect();
-        shares[index % settings.threads].push(Lane::new(order, job, slots)?);
+        shares[index % settings.threads].push(Lane::new(order, session, job, slots)?);
     }
 
     let tally = drive_all(client, shares, settings);
@@ -100,6 +103,21 @@ fn measure(
     let used = trunks.iter().take(settings.connections);
     let trunks = used.map(|endpoint| (endpoint.address, endpoint.transport)).collect();
     Report::new(tally, trunks, depth, transfer_bytes, settings.duration)
+}
+
+/// Each connection has a session of its own, so that threads share no slots.
+fn lane_session(client: &mut Client, mount: usize, depth: usize) -> Result<Option<Arc<Session>>> {
+    if client.mounts.cx.options.minor_version == 0 {
+        return Ok(None);
+    }
+    let session = client.run(mount, |route, _| route.trunk.new_session(route.cx, depth as u32))?;
+    match session.slot_count() {
+        count if count < depth => {
+            Err(Cause::Usage(format!("the server grants {count} slots; give no greater depth"))
+                .into())
+        }
+        _ => Ok(Some(session)),
+    }
 }
 
 /// Gives each share of the connections a thread, and keeps the lease until they have finished.

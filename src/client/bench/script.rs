@@ -4,7 +4,7 @@ use super::content::Content;
 use super::cycles::Cycle;
 use super::settings::Workload;
 use crate::client::batch::Batch;
-use crate::client::connection::{CallOptions, Connection};
+use crate::client::connection::Connection;
 use crate::client::error::{Cause, Result};
 use crate::client::owner::Owner;
 use crate::client::reply::Reply;
@@ -136,7 +136,7 @@ impl<'a> Job<'a> {
                 let write = Op::Write(WriteArgs { stateid, offset, stability, data });
                 let ops = [put, write, Op::GetAttr(AFTER_WRITE)];
                 let count = if slot.workload == Workload::Write4K { 3 } else { 2 };
-                outbox.0.queue(outbox.1, &CallOptions::default(), &ops[..count], outbox.2);
+                outbox.0.queue_lent(outbox.1, &ops[..count], outbox.2);
             }
             Workload::ReadDir => {
                 let (dir_count, max_count) = (LISTING_BYTES, LISTING_BYTES);

@@ -78,6 +78,7 @@ fn result_bytes(op: &Op<'_>) -> usize {
         Op::Open(_) | Op::Lock(_) | Op::LockTest(_) | Op::SetClientId(_) => {
             FIXED_BYTES + NAME_BYTES
         }
+        Op::ExchangeId(_) => FIXED_BYTES + 2 * NAME_BYTES + 512,
         _ => FIXED_BYTES,
     }
 }

@@ -34,7 +34,7 @@ fn call_of(ops: &[Op<'_>]) -> (Vec<u8>, Outline) {
     for ops in [&[write(b"odd")], ops] {
         let count = ops.len() as u32;
         batch.push(
-            (&call, &CompoundHeader { tag: Bounded(b""), minor_version: 0, count }),
+            (&call, &CompoundHeader { tag: Bounded(b""), minor_version: 0, count }, None),
             ops,
             Some,
         );

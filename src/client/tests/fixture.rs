@@ -7,10 +7,21 @@ use super::relay::Relay;
 use crate::client::{Access, Client, File, LockKind, Options, Target};
 use crate::{Builder, Export, Location, Server};
 
+thread_local! {
+    /// What [`patient`] asks for.
+    pub static MINOR_VERSION: std::cell::Cell<u32> = const { std::cell::Cell::new(0) };
+}
+
 /// No wait that a busy machine could use up.
 pub fn patient() -> Options {
     let long = Duration::from_secs(120);
-    Options { timeout: long, connect_timeout: long, prefer_for: long, ..Options::default() }
+    Options {
+        minor_version: MINOR_VERSION.get(),
+        timeout: long,
+        connect_timeout: long,
+        prefer_for: long,
+        ..Options::default()
+    }
 }
 
 pub fn loopback(host: u8) -> IpAddr {

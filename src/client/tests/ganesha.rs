@@ -74,7 +74,7 @@ impl Ganesha {
     }
 
     fn client(&self, path: &str) -> Client {
-        Client::connect(&self.target(path), &Options::default()).unwrap()
+        Client::connect(&self.target(path), &super::fixture::patient()).unwrap()
     }
 }
 
@@ -136,7 +136,7 @@ fn names_are_made_listed_moved_and_removed() {
 }
 
 #[test]
-fn seqids_stay_in_step_through_refused_opens_and_locks() {
+pub fn seqids_stay_in_step_through_refused_opens_and_locks() {
     let Some(server) = Ganesha::start() else { return };
     let (mut ann, mut bob) = (server.client("/open"), server.client("/open"));
     let root = ann.root();
@@ -178,10 +178,15 @@ fn a_raw_call_carries_its_minor_version_and_xid() {
 }
 
 #[test]
-fn every_workload_runs_within_the_limits_and_leaves_nothing() {
+pub fn every_workload_runs_within_the_limits_and_leaves_nothing() {
     let Some(server) = Ganesha::start() else { return };
     let (warm_up, duration) = (Duration::ZERO, Duration::from_secs(1));
-    let settings = bench::Settings { warm_up, duration, ..bench::Settings::default() };
+    let settings = bench::Settings {
+        client: super::fixture::patient(),
+        warm_up,
+        duration,
+        ..bench::Settings::default()
+    };
     let transfers = bench::Workload::ALL.iter().map(|workload| {
         let report = bench::run(&server.target("/strict"), *workload, &settings).unwrap();
         assert_eq!(report.short, 0);

@@ -12,3 +12,4 @@ mod relay;
 mod replicas;
 mod session;
 mod trunks;
+mod versions;

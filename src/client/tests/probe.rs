@@ -13,7 +13,7 @@ fn roles(site: &Site, path: &str) -> Vec<(String, Role)> {
 }
 
 #[test]
-fn trunks_a_replica_and_a_dead_address_get_their_roles() {
+pub fn trunks_a_replica_and_a_dead_address_get_their_roles() {
     let replica = Site::start(&[4], volume());
     let site = Site::start(&[1, 2, 3], volume().replica(replica.location("/vol")));
     site.relays[1].set(Mode::Cut);

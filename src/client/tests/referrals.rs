@@ -23,7 +23,7 @@ fn a_referral_in_the_target_is_followed_with_the_rest_of_the_path() {
 }
 
 #[test]
-fn a_lookup_crosses_a_referral_and_the_client_works_on_both_servers() {
+pub fn a_lookup_crosses_a_referral_and_the_client_works_on_both_servers() {
     let far = Site::start(&[2], volume());
     let builder = Server::builder(volume()).export(referral(far.location("/vol")));
     let near = Site::behind(relays(&[1]), builder);

@@ -20,7 +20,7 @@ fn cut(site: &Site) {
 }
 
 #[test]
-fn a_replica_is_the_last_resort_and_gets_the_opens_and_locks_anew() {
+pub fn a_replica_is_the_last_resort_and_gets_the_opens_and_locks_anew() {
     let (origin, replica) = pair();
     let mut client = origin.client("/vol");
     let mut file = hold(&mut client);
@@ -85,7 +85,7 @@ fn restart(site: Site, builder: impl FnOnce() -> crate::Builder) -> Site {
 }
 
 #[test]
-fn a_restarted_server_gets_the_locks_reclaimed_and_the_unstable_data_again() {
+pub fn a_restarted_server_gets_the_locks_reclaimed_and_the_unstable_data_again() {
     let [data, state] = [(); 2].map(|()| tempfile::tempdir().unwrap());
     let builder = || {
         let export = Export::directory(data.path()).unwrap().root_squash(false);
@@ -115,7 +115,7 @@ fn a_server_that_has_forgotten_its_handles_is_not_taken_for_a_replica() {
 }
 
 #[test]
-fn locks_that_the_server_took_away_are_not_taken_back() {
+pub fn locks_that_the_server_took_away_are_not_taken_back() {
     let site = Site::start(&[1], volume());
     let mut client = site.client("/vol");
     put_file(&mut client, "file", b"data");

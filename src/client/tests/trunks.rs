@@ -20,7 +20,7 @@ fn holder(site: &Site, options: &Options) -> (Client, File) {
 }
 
 #[test]
-fn listed_addresses_become_one_client_and_share_the_calls() {
+pub fn listed_addresses_become_one_client_and_share_the_calls() {
     let site = Site::start(&[1, 2, 3], volume());
     let (mut client, file) = holder(&site, &patient());
     let before: Vec<_> = site.relays.iter().map(Relay::calls).collect();
@@ -108,7 +108,7 @@ fn a_trunk_that_falls_silent_is_left_for_another() {
 }
 
 #[test]
-fn a_call_whose_reply_is_lost_runs_once() {
+pub fn a_call_whose_reply_is_lost_runs_once() {
     type Call = fn(&mut Client, &mut File) -> Result<()>;
     let calls: [Call; 6] = [
         |client, _| client.mkdir(&client.root(), "dir", 0o700).map(drop),
@@ -141,7 +141,7 @@ fn a_call_whose_reply_is_lost_runs_once() {
 }
 
 #[test]
-fn a_lost_reply_is_found_at_an_address_that_was_not_in_use() {
+pub fn a_lost_reply_is_found_at_an_address_that_was_not_in_use() {
     let site = Site::start(&[1, 2], volume());
     let (mut client, _file) = holder(&site, &Options { trunks: false, ..patient() });
     site.relays[0].set(Mode::LosesReply);
@@ -193,14 +193,14 @@ fn wait_until(condition: impl Fn() -> bool) {
 }
 
 #[test]
-fn cutting_a_trunk_under_load_fails_no_request_and_loses_no_lock() {
+pub fn cutting_a_trunk_under_load_fails_no_request_and_loses_no_lock() {
     let site = Site::start(&[1, 2], volume());
     let client = work_through(&site, || site.relays[0].set(Mode::Cut));
     assert_eq!(in_use(&client), [loopback(2)]);
 }
 
 #[test]
-fn draining_a_trunk_under_load_fails_no_request_and_loses_no_lock() {
+pub fn draining_a_trunk_under_load_fails_no_request_and_loses_no_lock() {
     let site = Site::start(&[1, 2], volume());
     let drain = || assert_eq!(site.server.drain(loopback(1), false).unwrap(), []);
     let mut client = work_through(&site, drain);
@@ -270,7 +270,7 @@ fn an_address_that_is_no_longer_listed_is_not_dialled_again() {
 }
 
 #[test]
-fn bench_loads_every_trunk_and_outlasts_a_cut_and_a_drain() {
+pub fn bench_loads_every_trunk_and_outlasts_a_cut_and_a_drain() {
     for workload in [Workload::OpenClose, Workload::Write4K] {
         let site = Site::start(&[1, 2, 3], volume());
         let settings = Settings {

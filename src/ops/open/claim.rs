@@ -8,9 +8,10 @@ use crate::ops::context::{Compound, check_name};
 use crate::ops::delegations::{HOLD, RECORD_HOLD};
 use crate::ops::handles::pseudo_child;
 use crate::proto::{
-    Delegation, DelegationType, OpenArgs, OpenClaim, OpenOk, StateId, Status, open_flag,
+    Delegation, DelegationType, OpenArgs, OpenClaim, OpenOk, StateId, Status, WhyNoDelegation,
+    open_flag, want,
 };
-use crate::state::{Access, Actor, Intruder, OwnerClaim, Share};
+use crate::state::{Access, Actor, Intruder, OwnerClaim, Session, Share};
 
 /// RFC 7530 §16.16.5.
 pub(super) async fn open_file(
@@ -30,19 +31,28 @@ pub(super) async fn open_file(
     table.check_not_moved(owner.gate().client())?;
     let volume = &current.export.volume;
     let _reclaim = match args.claim {
-        OpenClaim::Null(_) | OpenClaim::DelegatePrevious(_) => {
+        OpenClaim::Null(_) | OpenClaim::Handle => {
+            cx.session().map_or(Ok(()), Session::check_reclaims_are_over)?;
+            volume.check_grace_is_over().map(|()| None)?
+        }
+        OpenClaim::DelegatePrevious(_) | OpenClaim::DelegatePreviousHandle => {
             volume.check_grace_is_over().map(|()| None)?
         }
         OpenClaim::Previous(kind) => {
             Some(volume.begin_reclaim(owner, kind != DelegationType::None, cx.now)?)
         }
         // §10.2.1: allowed in the grace period too.
-        OpenClaim::DelegateCurrent(_) => None,
+        OpenClaim::DelegateCurrent(_) | OpenClaim::DelegateCurrentHandle(_) => None,
     };
     table.check_room(owner)?;
     // Ahead of a create, which could not be taken back.
     cx.patiently(RECORD_HOLD, |_| volume.enrol(owner)).await?;
-    let (target, reclaimed) = resolve(cx, owner, args, share).await?;
+    let (target, reclaimed) =
+        resolve(cx, owner, args, share).await.map_err(|status| match status {
+            // RFC 7530 §16.16.6 has one status for all that is neither a file nor a directory.
+            Status::WrongType if cx.minor_version == 0 => Status::Symlink,
+            other => other,
+        })?;
     let file = &target.file;
     check_permission(cx, &target, share, args.claim).await?;
     let stateid =
@@ -60,19 +70,29 @@ pub(super) async fn open_file(
         delegation = Box::pin(grant::reclaimed(cx, owner, file, (share, access))).await;
     }
     table.settle_bequest(owner, file.file_ref(), reclaimed.is_some(), cx.now);
-    if let OpenClaim::Null(name) = args.claim
+    let wanted = cx.in_session.as_ref().map_or(0, |place| place.want);
+    if matches!(args.claim, OpenClaim::Null(_) | OpenClaim::Handle)
+        && wanted < want::NOTHING
         && let Some(access) = grant::worthwhile(cx, owner, file, share)
     {
-        delegation =
-            Box::pin(grant::new(cx, owner, (&current, name), &target, (share, access))).await;
+        let name =
+            if let OpenClaim::Null(name) = args.claim { Some((&current, name)) } else { None };
+        delegation = Box::pin(grant::new(cx, owner, name, &target, (share, access))).await;
     }
     cx.put(&OpenOk {
         stateid,
         dir: target.dir_change,
         flags: open_flag::POSIX_LOCKS
-            | if owner.gate().is_confirmed() { 0 } else { open_flag::CONFIRM },
+            | if owner.gate().is_confirmed() { 0 } else { open_flag::CONFIRM }
+            | if cx.in_session.is_some() { open_flag::MAY_NOTIFY_LOCK } else { 0 },
         attributes_set: target.attributes_set,
-        delegation: delegation.unwrap_or(Delegation::None),
+        // RFC 5661 §18.16.3.
+        delegation: delegation.unwrap_or(match wanted {
+            0 => Delegation::None,
+            want::NOTHING => Delegation::Refused(WhyNoDelegation::NotWanted),
+            want::CANCEL => Delegation::Refused(WhyNoDelegation::Cancelled),
+            _ => Delegation::Refused(WhyNoDelegation::Contention(false)),
+        }),
     });
     cx.current = Some(target.file);
     Ok(())
@@ -88,8 +108,11 @@ async fn resolve<'c>(
     let storage = cx.storage(&cx.current()?);
     match args.claim {
         OpenClaim::Null(name) => {
-            Ok((target::find(storage, &cx.current_dir()?, name, args.create).await?, None))
+            let target = target::find(storage, &cx.current_dir()?, name, args.create).await?;
+            Ok((target, None))
         }
+        OpenClaim::Handle if args.create.is_some() => Err(Status::Inval),
+        OpenClaim::Handle => Ok((Target::known(cx.current_file()?), None)),
         OpenClaim::Previous(kind) => {
             let reclaimed = match kind {
                 DelegationType::None => None,
@@ -103,20 +126,40 @@ async fn resolve<'c>(
         OpenClaim::DelegateCurrent(delegated) => {
             let dir = cx.current_dir()?;
             check_name(&dir, delegated.name)?;
-            let held = cx.table().delegation_of(owner, delegated.stateid, cx.now)?;
-            let id = ObjectId::new(held.file().object).ok_or(Status::ServerFault)?;
-            let file = dir.beside(Object { id, kind: Kind::File });
-            held.check(file.file_ref(), delegated.stateid)?;
-            // A local chmod may be the reason too, and takes no open away.
-            let permitted = held.vouches_for(share, storage.uid());
-            Ok((Target { permitted, ..Target::known(file) }, None))
+            delegated_target(cx, owner, (dir, delegated.stateid), share)
         }
-        OpenClaim::DelegatePrevious(name) => {
-            let target = target::find(storage, &cx.current_dir()?, name, None).await?;
+        OpenClaim::DelegateCurrentHandle(stateid) => {
+            let file = cx.current_file()?;
+            let found = delegated_target(cx, owner, (file, stateid), share)?;
+            (found.0.file.id == file.id).then_some(found).ok_or(Status::BadStateId)
+        }
+        OpenClaim::DelegatePrevious(_) | OpenClaim::DelegatePreviousHandle => {
+            let target = match args.claim {
+                OpenClaim::DelegatePrevious(name) => {
+                    target::find(storage, &cx.current_dir()?, name, None).await?
+                }
+                _ => Target::known(cx.current_file()?),
+            };
             let access = cx.table().check_bequest(owner, target.file.file_ref(), cx.now)?;
             Ok((target, Some(access)))
         }
     }
+}
+
+/// The file of a delegation that is on the export of `near`.
+fn delegated_target<'c>(
+    cx: &Compound<'c>,
+    owner: &OwnerClaim,
+    (near, stateid): (Node<'c>, StateId),
+    share: Share,
+) -> Result<(Target<'c>, Option<Access>), Status> {
+    let held = cx.table().delegation_of(owner, stateid, cx.now)?;
+    let id = ObjectId::new(held.file().object).ok_or(Status::ServerFault)?;
+    let file = near.beside(Object { id, kind: Kind::File });
+    held.check(file.file_ref(), stateid)?;
+    // A local chmod may be the reason for the recall, and takes no open away.
+    let permitted = held.vouches_for(share, cx.storage(&file).uid());
+    Ok((Target { permitted, ..Target::known(file) }, None))
 }
 
 async fn check_permission<'c>(
@@ -136,7 +179,7 @@ async fn check_permission<'c>(
     }
     match claim {
         _ if target.permitted => Ok(()),
-        OpenClaim::Null(_) => cx.storage(file).require(&file.id, needed).await,
+        OpenClaim::Null(_) | OpenClaim::Handle => cx.storage(file).require(&file.id, needed).await,
         _ => cx.storage(file).require_or_own(&file.id, needed).await,
     }
 }

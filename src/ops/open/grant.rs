@@ -52,11 +52,11 @@ pub(super) fn worthwhile(
         .then_some(access)
 }
 
-/// Delegates the file that was found as `name` in `dir`, unless something comes in the way.
+/// Delegates the file, which may have been found by a `name` in a directory, unless something comes in the way.
 pub(super) async fn new<'c>(
     cx: &mut Compound<'c>,
     opener: &OwnerClaim,
-    (dir, name): (&Node<'c>, &[u8]),
+    name: Option<(&Node<'c>, &[u8])>,
     Target { file, .. }: &Target<'c>,
     (share, access): (Share, Access),
 ) -> Option<Delegation<'static>> {
@@ -71,6 +71,7 @@ pub(super) async fn new<'c>(
         delegation.keep_watch(Box::new(watch.await.ok()?));
         delegation.set_base_change(storage.attributes(&file.id).await.ok()?.change);
         table.place(&offer, false, cx.now).then_some(())?;
+        let Some((dir, name)) = name else { return Some(()) };
         // The client will take the name for granted too, and it may have moved before all this.
         (storage.lookup(&dir.id, name).await.ok()?.id == file.id).then_some(())
     };

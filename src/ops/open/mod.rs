@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use super::context::Compound;
 use super::sequence::{in_sequence, request};
-use crate::proto::{CloseArgs, OpenArgs, OpenConfirmArgs, OpenDowngradeArgs, StateId, Status};
+use crate::proto::{
+    CloseArgs, CreateHow, OpenArgs, OpenClaim, OpenConfirmArgs, OpenDowngradeArgs, StateId, Status,
+};
 use crate::state::{Holding, OwnerClaim, OwnerKind, Share, Turn};
 
 /// In OPEN: after the code, the seqid, and the access and deny modes.
@@ -17,6 +19,16 @@ const CLIENTID_AT: usize = 16;
 /// RFC 7530 §16.16.
 pub(super) async fn open(cx: &mut Compound<'_>, args: &OpenArgs<'_>) -> Result<(), Status> {
     cx.current()?;
+    let is_new = matches!(args.create, Some(CreateHow::ExclusiveWith(_)))
+        || matches!(
+            args.claim,
+            OpenClaim::Handle
+                | OpenClaim::DelegateCurrentHandle(_)
+                | OpenClaim::DelegatePreviousHandle
+        );
+    if is_new && cx.minor_version == 0 {
+        return Err(Status::BadXdr);
+    }
     let mut claim = cx.table().claim_owner(OwnerKind::Open, args.owner, cx.now).await?;
     let request = request(cx, args.seqid, Some(CLIENTID_AT));
     // Until the owner is confirmed, a new OPEN takes the place of the one before. §16.18.5 says so
@@ -75,5 +87,7 @@ pub(super) async fn downgrade(
 pub(super) async fn close(cx: &mut Compound<'_>, args: &CloseArgs) -> Result<(), Status> {
     let table = cx.table();
     change_open(cx, (args.stateid, args.seqid), true, |claim, open| Ok(table.close(claim, open)))
-        .await
+        .await?;
+    super::lock::notify_waiters(cx);
+    Ok(())
 }

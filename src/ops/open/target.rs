@@ -3,7 +3,7 @@
 use crate::backend::{Changes, Kind, NewObject, Object, SetTime, Timestamp};
 use crate::namespace::Node;
 use crate::ops::context::check_name;
-use crate::ops::set_attributes::NewAttributes;
+use crate::ops::set_attributes::{NewAttributes, TIMES};
 use crate::ops::storage::{Storage, change_info};
 use crate::proto::{Attr, Bitmap, ChangeInfo, CreateHow, Status, Verifier};
 use crate::runtime::Pace;
@@ -52,9 +52,16 @@ async fn find_or_create<'c>(
 ) -> Result<Target<'c>, Status> {
     let initial = match how {
         CreateHow::Unchecked(fattr) | CreateHow::Guarded(fattr) => {
-            NewAttributes::parse(storage, fattr).await?
+            NewAttributes::parse_initial(storage, dir, fattr).await?
         }
-        CreateHow::Exclusive(verifier) => stamped(verifier),
+        CreateHow::Exclusive(verifier) => stamped(verifier, NewAttributes::default()),
+        CreateHow::ExclusiveWith(both) if both.attributes.mask.intersects(TIMES) => {
+            return Err(Status::Inval);
+        }
+        CreateHow::ExclusiveWith(both) => stamped(
+            both.verifier,
+            NewAttributes::parse_initial(storage, dir, both.attributes).await?,
+        ),
     };
     let unchecked = matches!(how, CreateHow::Unchecked(_));
     for _ in 0..ATTEMPTS {
@@ -67,10 +74,10 @@ async fn find_or_create<'c>(
                     ..found
                 });
             }
-            Ok(found) if matches!(how, CreateHow::Exclusive(_)) => {
+            Ok(found) if matches!(how, CreateHow::Exclusive(_) | CreateHow::ExclusiveWith(_)) => {
                 return same_create(storage, dir, found, &initial).await;
             }
-            Ok(_) | Err(Status::IsDir | Status::Symlink) if !unchecked => {
+            Ok(_) | Err(Status::IsDir | Status::Symlink | Status::WrongType) if !unchecked => {
                 return Err(Status::Exist);
             }
             found => return found,
@@ -97,7 +104,8 @@ async fn existing<'c>(
             Ok(Target { dir_change, ..Target::known(file) })
         }
         Kind::Directory => Err(Status::IsDir),
-        _ => Err(Status::Symlink),
+        Kind::Symlink => Err(Status::Symlink),
+        _ => Err(Status::WrongType),
     }
 }
 
@@ -145,7 +153,7 @@ async fn create<'c>(
 
 /// Half of the verifier goes into each time. Seconds stay below 2^31, which all file systems can
 /// store, and the last bit goes into the fraction.
-fn stamped(verifier: Verifier) -> NewAttributes {
+fn stamped(verifier: Verifier, mut others: NewAttributes) -> NewAttributes {
     let time = |half: u32| {
         Some(SetTime::To(Timestamp {
             seconds: (half >> 1).into(),
@@ -156,9 +164,10 @@ fn stamped(verifier: Verifier) -> NewAttributes {
     let changes = Changes {
         accessed: time(verifier as u32),
         modified: time((verifier >> 32) as u32),
-        ..Changes::default()
+        ..others.changes
     };
-    NewAttributes { mask: VERIFIER_ATTRIBUTES, size: None, changes }
+    (others.mask, others.changes) = (VERIFIER_ATTRIBUTES | others.mask, changes);
+    others
 }
 
 /// Accepts a file that an exclusive create with the same verifier has made.

@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 pub use self::remote::Remote;
 pub use self::socket::Socket;
 use super::report;
+use crate::migration::Options;
 
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
@@ -28,8 +29,8 @@ enum Request {
     Revoke { client: String },
     Drain { address: IpAddr, force: bool },
     Undrain { address: IpAddr },
-    Migrate { export: String, peer: SocketAddr, state: bool },
-    ExportSnapshot { export: String, locations: Vec<String>, state: bool, file: PathBuf },
+    Migrate { export: String, peer: SocketAddr, options: Options },
+    ExportSnapshot { export: String, locations: Vec<String>, options: Options, file: PathBuf },
     ImportSnapshot { export: String, file: PathBuf },
     ResolveMove { export: String, has_moved: bool },
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 
 use super::{Answer, Place, Refusal, Request};
+use crate::migration::Options;
 use crate::namespace::Location;
 use crate::server::report;
 
@@ -59,10 +60,10 @@ impl Remote {
         &self,
         export: &str,
         peer: SocketAddr,
-        state: bool,
+        options: Options,
         progress: impl FnMut(&str),
     ) -> Result<report::Move, Refusal> {
-        self.follow(&Request::Migrate { export: export.into(), peer, state }, None, progress)
+        self.follow(&Request::Migrate { export: export.into(), peer, options }, None, progress)
     }
 
     /// The server makes `file`, which must not exist.
@@ -70,13 +71,13 @@ impl Remote {
         &self,
         export: &str,
         locations: &[Location],
-        state: bool,
+        options: Options,
         file: &Path,
     ) -> Result<report::Move, Refusal> {
         let (export, locations) =
             (export.into(), locations.iter().map(ToString::to_string).collect());
         self.follow(
-            &Request::ExportSnapshot { export, locations, state, file: absolute(file)? },
+            &Request::ExportSnapshot { export, locations, options, file: absolute(file)? },
             None,
             |_| {},
         )

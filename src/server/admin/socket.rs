@@ -13,6 +13,7 @@ use serde::Serialize;
 use socket2::{Domain, SockAddr, Type};
 
 use super::{Answer, Place, Refusal, Request};
+use crate::migration::Options;
 use crate::namespace::Location;
 use crate::server::acceptor::{Acceptor, Call, Timed};
 use crate::server::{Error, Server, report};
@@ -83,15 +84,15 @@ fn answer(
         Ok(Request::Revoke { client }) => send(socket, server.revoke(&client)),
         Ok(Request::Drain { address, force }) => send(socket, server.drain(address, force)),
         Ok(Request::Undrain { address }) => send(socket, server.undrain(address)),
-        Ok(Request::Migrate { export, peer, state }) => {
+        Ok(Request::Migrate { export, peer, options }) => {
             // The move goes on without whoever asked for it, and does not wait for them.
             let progress = |step: &str| {
                 drop(send_line::<()>(socket, &Answer::Progress(step.into()), PROGRESS_PATIENCE))
             };
-            send(socket, server.migrate(&export, peer, state, progress))
+            send(socket, server.migrate(&export, peer, options, progress))
         }
-        Ok(Request::ExportSnapshot { export, locations, state, file }) => {
-            send(socket, export_snapshot(server, &export, &locations, state, &file))
+        Ok(Request::ExportSnapshot { export, locations, options, file }) => {
+            send(socket, export_snapshot(server, &export, &locations, options, &file))
         }
         Ok(Request::ImportSnapshot { export, file }) => {
             let opened = File::open(&file).map_err(|error| {
@@ -131,7 +132,7 @@ fn export_snapshot(
     server: &Server,
     export: &str,
     locations: &[String],
-    state: bool,
+    options: Options,
     path: &Path,
 ) -> Result<report::Move, Refusal> {
     let failed = |message| Refusal::Failed { message };
@@ -148,7 +149,7 @@ fn export_snapshot(
     )?;
     // No part of it may be left to import while the export is served here.
     server
-        .export_snapshot(export, &locations, state, Lasting(file))
+        .export_snapshot(export, &locations, options, Lasting(file))
         .inspect_err(|_| drop(fs::remove_file(path)))
 }
 

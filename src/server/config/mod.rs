@@ -19,7 +19,7 @@ use tracing::level_filters::LevelFilter;
 use self::table::{Fault, Table, Value};
 use self::text::{NoText, line_at};
 use super::Builder;
-use super::builder::LEASE_SECONDS;
+use super::builder::{LEASE_SECONDS, MINOR_VERSIONS};
 use super::state_dir::check_outside;
 
 const MAX_BYTES: u64 = 4 << 20;
@@ -31,6 +31,7 @@ const KEYS: &[&str] = &[
     "cores",
     "call_back_anywhere",
     "log_level",
+    "minor_versions",
     "kerberos",
     "metrics",
     "migration",
@@ -145,6 +146,9 @@ fn interpret<'t>(document: &'t DeTable<'t>, base: &Path) -> table::Result<Config
     if let Some(cores) = table.get("cores") {
         builder = builder.cores(cores.some(|core| Ok(core.number(0..=MAX_CORE)? as usize))?);
     }
+    table.update("minor_versions", &mut builder.minor_versions, |list| {
+        list.some(|it| it.number(MINOR_VERSIONS))
+    })?;
     table.update("metrics", &mut builder.metrics, |section| {
         let listen = section.table(&[&["listen"]])?.require("listen", "\"127.0.0.1:9449\"")?;
         let remedy = "is no IP address with a port. Give one such as \"127.0.0.1:9449\"";

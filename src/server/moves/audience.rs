@@ -13,6 +13,8 @@ use crate::server::report::escape;
 use crate::server::service::now;
 use crate::state::ClientView;
 
+const MAX_NAMED: usize = 100;
+
 /// A destination's rules for an export, as it tells them to the source.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Admission(Vec<(String, Rule)>);
@@ -31,11 +33,23 @@ impl Admission {
     }
 }
 
-/// Why `client` could not go on under the rules `there`. It may be a user of an export with the
+/// Why `client` could not go on under the rules `there`, if those are known. It may be a user of an export with the
 /// rules `here`, and surely is if it `holds` something on it.
-fn obstacle(client: &ClientView, holds: bool, here: &Rules, there: &Rules) -> Option<String> {
+fn obstacle(
+    client: &ClientView,
+    holds: bool,
+    here: &Rules,
+    there: Option<&Rules>,
+) -> Option<String> {
     let routes = || client.routes.iter().filter(|route| here.of(route.from).is_some());
     let (name, from) = (escape(&client.name), routes().next()?.from);
+    // Linux follows whether or not it was built to say so.
+    if holds && client.charter.is_some_and(|charter| !charter.follows_moves) && !client.is_linux() {
+        return Some(format!(
+            "the client \"{name}\" has not said that it can follow a move. Have it unmount the export"
+        ));
+    }
+    let there = there?;
     if holds && routes().all(|route| there.of(route.from).is_none()) {
         return Some(format!(
             "the destination does not admit {from}, where the client \"{name}\" is. Add it to \
@@ -54,14 +68,22 @@ fn obstacle(client: &ClientView, holds: bool, here: &Rules, there: &Rules) -> Op
 }
 
 impl Estate {
-    /// Fails if the destination would turn a live client of the export away.
-    pub(super) fn check_admission(&self, slot: &Slot, admission: Admission) -> Outcome {
-        let (there, lease_millis) = (admission.into_rules(), u64::from(self.lease_seconds) * 1000);
+    /// Fails if a live client of the export could not follow it.
+    pub(super) fn check_audience(&self, slot: &Slot, admission: Option<Admission>) -> Outcome {
+        let (there, lease_millis) =
+            (admission.map(Admission::into_rules), u64::from(self.lease_seconds) * 1000);
         let holders: HashSet<_> = slot.store.volume.holders().into_iter().collect();
         let views = self.shared.table.client_views(now());
-        let mut live = views.iter().filter(|view| view.silent_millis <= lease_millis);
-        live.find_map(|view| obstacle(view, holders.contains(&view.id), &slot.rules, &there))
-            .map_or(Ok(()), Err)
+        let live = views.iter().filter(|view| view.silent_millis <= lease_millis);
+        let mut obstacles = live.filter_map(|view| {
+            obstacle(view, holders.contains(&view.id), &slot.rules, there.as_ref())
+        });
+        let named: Vec<_> = obstacles.by_ref().take(MAX_NAMED).collect();
+        match obstacles.count() {
+            _ if named.is_empty() => Ok(()),
+            0 => Err(format!("{}. Or give --force", named.join("; "))),
+            more => Err(format!("{}; and {more} more. Or give --force", named.join("; "))),
+        }
     }
 
     /// The names of those `clients` that have this server's address in them (RFC 7931 §5.5).

@@ -30,7 +30,7 @@ use super::{Server, lock, random, report};
 use crate::backend::{
     Alarm, Backend, Caller, Changes, Context, Interest, ObjectId, SetTime, Timestamp,
 };
-use crate::migration::{Event, Phase, Role};
+use crate::migration::{Event, Options, Phase, Role};
 use crate::namespace::{Location, Name, Store};
 use crate::state::{Access, ReplyLog, Table};
 
@@ -230,8 +230,7 @@ fn failed(message: String) -> Refusal {
 
 impl Server {
     /// Moves `export` to the server that listens for migrations at `peer`, while clients go on using
-    /// it. Without its `state`, they reclaim theirs in a grace period there, which Linux does not.
-    /// `progress` is told of each step.
+    /// it. `progress` is told of each step.
     ///
     /// After an error the export is served here as before, unless the message says that it is in
     /// doubt. That settles by itself once the peer answers again.
@@ -239,10 +238,10 @@ impl Server {
         &self,
         export: &str,
         peer: SocketAddr,
-        state: bool,
+        options: Options,
         mut progress: impl FnMut(&str),
     ) -> Result<report::Move, Refusal> {
-        self.estate.send_to_peer(export, peer, state, &mut progress).map_err(failed)
+        self.estate.send_to_peer(export, peer, options, &mut progress).map_err(failed)
     }
 
     /// Freezes `export`, and writes a snapshot of it for [`Self::import_snapshot`] on the server at
@@ -252,10 +251,10 @@ impl Server {
         &self,
         export: &str,
         locations: &[Location],
-        state: bool,
+        options: Options,
         mut out: impl Write,
     ) -> Result<report::Move, Refusal> {
-        self.estate.send_to_file(export, locations, state, &mut out).map_err(failed)
+        self.estate.send_to_file(export, locations, options, &mut out).map_err(failed)
     }
 
     /// Takes `export` over from a snapshot. After an error it is as before.

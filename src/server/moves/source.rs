@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 use super::Outcome;
 use super::talk::{Note, Talk, describe};
 use super::trip::Trip;
-use crate::migration::Phase;
 use crate::migration::channel::Channel;
+use crate::migration::{Options, Phase};
 use crate::namespace::Location;
 use crate::server::estate::Estate;
 use crate::server::{lock, report};
@@ -17,12 +17,12 @@ impl Estate {
         &self,
         name: &str,
         address: SocketAddr,
-        has_state: bool,
+        options: Options,
         progress: &mut dyn FnMut(&str),
     ) -> Outcome<report::Move> {
         let stays = |cause: String| format!("{name} was not moved: {cause}");
         let _turn = self.moves.take_turn().map_err(stays)?;
-        let mut trip = Trip::begin(self, name, has_state, Some(address.ip())).map_err(stays)?;
+        let mut trip = Trip::begin(self, name, options, Some(address.ip())).map_err(stays)?;
         let mut talk = self.call(address).map_err(|cause| format!("{name} stays here: {cause}"))?;
         let last = match trip.approach(&mut talk, address, progress) {
             Ok(last) => last,
@@ -80,7 +80,7 @@ impl Estate {
         &self,
         name: &str,
         locations: &[Location],
-        has_state: bool,
+        options: Options,
         out: &mut dyn Write,
     ) -> Outcome<report::Move> {
         let stays = |cause: String| format!("{name} was not moved: {cause}");
@@ -88,7 +88,7 @@ impl Estate {
             return Err(stays("its clients need to be told where it goes. Give a location".into()));
         }
         let _turn = self.moves.take_turn().map_err(stays)?;
-        let mut trip = Trip::begin(self, name, has_state, None).map_err(stays)?;
+        let mut trip = Trip::begin(self, name, options, None).map_err(stays)?;
         let mut prepare = || {
             trip.hook(Phase::Prepare)?;
             trip.get_ready(None, locations.iter().map(ToString::to_string).collect())?;

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::backend::Timestamp;
 use crate::migration::snapshot::{Seal, Snapshot, Terms, add_reply};
-use crate::migration::{Phase, Role};
+use crate::migration::{Options, Phase, Role};
 use crate::namespace::{Turnstile, empty_store};
 use crate::proto::ClientId;
 use crate::server::estate::{Estate, Slot, Standing};
@@ -33,7 +33,7 @@ pub(super) struct Trip<'e> {
     /// Its store is a stand-in from the release on.
     pub slot: Slot,
     pub placement: Placement,
-    has_state: bool,
+    options: Options,
     peer: Option<IpAddr>,
     departure: Departure<'e>,
     sent_replies: HashSet<CallKey>,
@@ -44,7 +44,7 @@ impl<'e> Trip<'e> {
     pub fn begin(
         estate: &'e Estate,
         name: &str,
-        has_state: bool,
+        options: Options,
         peer: Option<IpAddr>,
     ) -> Outcome<Self> {
         let slot = estate.movable(name)?;
@@ -61,6 +61,9 @@ impl<'e> Trip<'e> {
                 "its clients are still reclaiming their state. Try again in {seconds} seconds"
             ));
         }
+        if !options.force && peer.is_none() {
+            estate.check_audience(&slot, None)?;
+        }
         let known = slot.placement_or_new()?;
         let placement = known.with_export(store.identity, &store.root, known.epoch);
         let departure =
@@ -69,7 +72,7 @@ impl<'e> Trip<'e> {
             estate,
             slot,
             placement,
-            has_state,
+            options,
             peer,
             departure,
             sent_replies: HashSet::default(),
@@ -91,10 +94,10 @@ impl<'e> Trip<'e> {
             root: Bounded(store.root.as_bytes()),
             epoch: self.placement.epoch + 1,
             lease_seconds: self.estate.lease_seconds,
-            has_state: self.has_state,
+            has_state: self.options.with_state,
         };
         let mut replies = ListBuilder::default();
-        let state = match (offer, self.has_state) {
+        let state = match (offer, self.options.with_state) {
             (true, _) => None,
             (false, false) => Some(self.departure.image_without_state(now())),
             (false, true) => {
@@ -194,14 +197,17 @@ impl<'e> Trip<'e> {
     }
 
     pub fn report(&self, frozen_millis: Option<f64>) -> report::Move {
-        let (summary, clients) =
-            if self.has_state { self.slot.store.volume.summary() } else { Default::default() };
+        let (summary, clients) = if self.options.with_state {
+            self.slot.store.volume.summary()
+        } else {
+            Default::default()
+        };
         report::Move {
             export: self.slot.name.to_string(),
             locations: self.placement.locations.clone(),
             frozen_millis,
             non_uniform_clients: self.estate.non_uniform(&clients),
-            ..counted(self.has_state, summary, &clients)
+            ..counted(self.options.with_state, summary, &clients)
         }
     }
 
@@ -228,13 +234,15 @@ impl<'e> Trip<'e> {
         let Note::Accepted { site, locations, admission } = self.exchange(talk, &offer)? else {
             return Err("the destination is out of step. Run the same version on both".into());
         };
-        self.estate.check_admission(&self.slot, admission)?;
+        if !self.options.force {
+            self.estate.check_audience(&self.slot, Some(admission))?;
+        }
         if let Some(time) = hook_time {
             progress("Running the hook to prepare");
             talk.ask_for_time(time).map_err(lost)?;
             self.hook(Phase::Prepare)?;
         }
-        for round in 0..if self.has_state { MAX_ROUNDS } else { 0 } {
+        for round in 0..if self.options.with_state { MAX_ROUNDS } else { 0 } {
             if round > 0 && self.departure.backlog() <= SMALL_BACKLOG {
                 break;
             }

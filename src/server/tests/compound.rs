@@ -49,7 +49,7 @@ fn an_operation_that_needs_a_filehandle_fails_without_one() {
 fn another_minor_version_gets_no_results_and_changes_nothing() {
     let rig = Rig::memory();
     let mut peer = rig.peer();
-    for minor_version in [1, 2, 3, u32::MAX] {
+    for minor_version in [3, 32, u32::MAX] {
         let options = CallOptions { minor_version, tag: b"tag", ..CallOptions::default() };
         let answer = peer.call_with(&options, &[Op::PutRootFh, mkdir(b"dir")]);
         let status = Status::MinorVersMismatch;

@@ -22,8 +22,8 @@ use super::{
     Actor, ClientRecord, Holding, Issuer, Millis, OwnerClaim, OwnerKind, Request, SetClientIdError,
     StoredReply, Table, Volume,
 };
-use crate::proto::{ClientId, NetAddress, SetClientIdArgs, Status};
-use crate::xdr::{Bounded, Malformed};
+use crate::proto::{ClientId, Status};
+use crate::xdr::Malformed;
 
 /// Past this many, the stateids of a further server count as stale once they are gone.
 const MAX_ISSUERS: usize = 4096;
@@ -174,28 +174,21 @@ impl<'t> Arrival<'t> {
             let actor = Actor {
                 shard: 0,
                 principal: image.principal,
+                is_signed: false,
                 peer: (home, 0).into(),
                 reached: home,
                 over_rdma: false,
                 connection: u64::MAX,
                 now: renewed,
             };
-            // §6.1.1.1: a confirmed record with empty callback information.
-            let args = SetClientIdArgs {
-                verifier: image.verifier,
-                name: image.name,
-                callback_program: 0,
-                callback_address: NetAddress { netid: Bounded(b""), address: Bounded(b"") },
-                callback_ident: 0,
-            };
             let wanted = Some(image.id).filter(|id| self.keeps_ids && id.0 != 0);
-            let client =
-                self.table.adopt_client(actor, &args, wanted, now).map_err(
-                    |error| match error {
-                        SetClientIdError::Full => ArrivalError::Full,
-                        SetClientIdError::InUse(_) => ArrivalError::NameInUse(image.name.0.into()),
-                    },
-                )?;
+            let client = self
+                .table
+                .adopt_client(actor, (image.name, image.verifier), image.charter, wanted, now)
+                .map_err(|error| match error {
+                    SetClientIdError::Full => ArrivalError::Full,
+                    SetClientIdError::InUse(_) => ArrivalError::NameInUse(image.name.0.into()),
+                })?;
             self.clients.insert(image.id, client);
         }
         if let Some(client) = &self.clients[&image.id] {

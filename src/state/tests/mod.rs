@@ -42,6 +42,7 @@ fn at(now: u64) -> Actor {
         peer,
         reached: [192, 0, 2, 1].into(),
         over_rdma: false,
+        is_signed: false,
         connection: 0,
         now: Millis(now),
     }
@@ -79,6 +80,7 @@ struct Fixture {
 impl Fixture {
     const SETTINGS: Settings = Settings {
         issuer: Issuer(7),
+        server: [0; 16],
         secret: [3; 16],
         lease_millis: LEASE,
         shards: 2,

@@ -6,6 +6,7 @@ use std::fmt::Display;
 use std::io;
 use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use trunkline_rdma::verbs::{
     Buffer, Completion, Done, EndpointId, QueuePair, QueuePairId, Request, Terms,
@@ -13,12 +14,12 @@ use trunkline_rdma::verbs::{
 use trunkline_rdma::{CallLayout, Settings};
 
 use super::INLINE_BYTES;
-use super::exchange::{Arrival, Call, Exchange, Refusal, ReplyTerms, lay_out_reply};
+use super::exchange::{Arrival, Call, Exchange, Refusal, ReplyTerms, lay_out_call, lay_out_reply};
 use super::memory::{Memory, Rooms, Shortage};
 use super::poller::Poller;
 use crate::transport::lobby::Seat;
 use crate::transport::outgoing::Payload;
-use crate::transport::{FAREWELL_SECONDS, Hangup, Outgoing, Peer, Service, contained};
+use crate::transport::{BackChannel, FAREWELL_SECONDS, Hangup, Outgoing, Peer, Service, contained};
 
 /// How long a peer has to complete the handshake.
 const HANDSHAKE_SECONDS: u32 = 20;
@@ -86,8 +87,9 @@ impl<S: Service> Connection<S> {
             poller.send_depth,
             credits + 1,
         )?;
-        // One receive more than the credits, to catch an overrun, and a send for each credit.
-        let memory = Memory::new(pool, &poller.ledger, 2 * credits + 1)?;
+        // A receive and a send for each credit, and for the one call in the reverse direction. That
+        // receive also catches an overrun.
+        let memory = Memory::new(pool, &poller.ledger, 2 * (credits + 1))?;
         std::iter::from_fn(|| memory.message().ok())
             .take(credits + 1)
             .for_each(|buffer| queues.receive(buffer));
@@ -132,6 +134,7 @@ impl<S: Service> Connection<S> {
     pub fn close(&self, why: impl Display) {
         if self.queues.take().is_some() {
             tracing::debug!(peer = %self.peer.address, "closing the RDMA connection: {why}");
+            self.peer.close_back_channel();
             self.waiting.take();
             self.runnable.take();
             self.poller.forget(self);
@@ -183,6 +186,11 @@ impl<S: Service> Connection<S> {
         if let Some(message) = received {
             match Call::parse(&message, S::MAX_CALL_BYTES, self.can_read) {
                 None => queue_pair.receive(message),
+                Some(Ok(Call { layout: None, inline_at, .. }))
+                    if self.peer.takes_reply(&message[inline_at..]) =>
+                {
+                    queue_pair.receive(message)
+                }
                 Some(_) if self.unanswered.get() == self.terms.credits => {
                     outcome = Err(io::Error::other("it has more calls under way than credits"));
                 }
@@ -296,6 +304,24 @@ impl<S: Service> Connection<S> {
         self.spare.set(reply);
         // Even a closed connection has given memory back that others may be waiting for.
         self.poller.attend(&self);
+        if let Some(back) = self.peer.new_back_channel() {
+            self.poller.core.spawn(self.clone().send_calls(back));
+        }
+    }
+
+    /// A call that cannot be sent gets no reply, and so counts as failed.
+    async fn send_calls(self: Rc<Self>, back: Arc<BackChannel>) {
+        while let Some(call) = back.next_call().await {
+            let message = self
+                .memory
+                .message()
+                .ok()
+                .and_then(|message| lay_out_call(&call, self.terms, message));
+            if let (Some(message), Some(queue_pair)) = (message, &mut *self.queues.borrow_mut()) {
+                queue_pair.send(message, None, Token::Reply(0));
+            }
+            self.poller.attend(&self);
+        }
     }
 
     /// Queues the answer to `message`, whose buffer is posted again first: the answer grants its

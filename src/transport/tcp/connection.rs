@@ -6,6 +6,7 @@ use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::Socket;
@@ -15,7 +16,7 @@ use super::pressure::{Pressure, Reader};
 use crate::rpc::{AuthStatus, Fragment, MARK_BYTES, Refusal, Reply};
 use crate::runtime::{Buffer, Core, Gather, Pipe, Signal};
 use crate::transport::outgoing::Payload;
-use crate::transport::{FAREWELL_SECONDS, Hangup, Outgoing, Peer, Service, contained};
+use crate::transport::{BackChannel, FAREWELL_SECONDS, Hangup, Outgoing, Peer, Service, contained};
 use crate::xdr::{Decoder, Message, padding};
 
 // Reading stops while any of these three is reached.
@@ -205,6 +206,7 @@ impl<S: Service> Connection<S> {
             self.close(Shutdown::Both);
         }
         self.reading.set(false);
+        self.peer.close_back_channel();
         self.input_bytes.set(0);
         self.reader.is_queued.set(false);
         self.pressure.admit_next();
@@ -218,6 +220,9 @@ impl<S: Service> Connection<S> {
         let mut start = |request: Buffer| {
             self.unfinished_record.clear();
             self.waits_since[0].set(None);
+            if self.peer.takes_reply(&request) {
+                return;
+            }
             self.pressure.loose_bytes.update(|bytes| bytes + REQUEST_BYTES);
             self.running.update(|count| count + 1);
             self.running_bytes.update(|bytes| bytes + request.len());
@@ -309,6 +314,9 @@ impl<S: Service> Connection<S> {
             Ok(()) => self.queue(reply),
             Err(Hangup) => self.close(Shutdown::Both),
         }
+        if let Some(back) = self.peer.new_back_channel() {
+            self.core.spawn(self.clone().send_calls(back));
+        }
         self.running.update(|count| count - 1);
         self.running_bytes.update(|bytes| bytes - request.len());
         self.pressure.loose_bytes.update(|bytes| bytes - REQUEST_BYTES);
@@ -316,6 +324,15 @@ impl<S: Service> Connection<S> {
         self.pressure.admit_next();
         self.reader.signal.raise();
         self.writer.raise();
+    }
+
+    async fn send_calls(self: Rc<Self>, back: Arc<BackChannel>) {
+        while let Some(call) = back.next_call().await {
+            let mut message = self.spare.take();
+            message.head.raw(&call);
+            self.queue(message);
+            self.writer.raise();
+        }
     }
 
     fn queue(&self, mut reply: Outgoing) {

@@ -4,15 +4,13 @@ source "$(dirname "$0")/../lib/test.sh"
 
 serve export --no-root-squash --lease 10
 mount_one
-exec {held}>one/file
-flock --exclusive $held
-echo before >&$held
-sync one/file
+spawn holder
+must holder open one/file RDWR,CREAT 666
+must holder lock one/file write 0 0
+must holder write one/file before,
 stop_server
 serve export --no-root-squash --lease 10
-echo after >&$held
-sync one/file
-expect_output $'before\nafter' cat export/file
-[[ $(admin locks) == *write* ]] || fail "the lock is gone: $(admin locks)"
-exec {held}>&-
+must holder write one/file after
+expect_output before,after cat export/file
+[[ $(admin status) == *"locks 1"* ]] || fail "the lock is gone: $(admin status)"
 finish

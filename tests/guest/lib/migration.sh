@@ -2,7 +2,7 @@
 # Two servers, A and B, for the one directory `export`, and clients that can follow it between them.
 
 readonly ADDRESS_A=192.0.2.1 ADDRESS_B=192.0.2.2
-MOUNT_OPTIONS+=,migration
+[[ $VERSION != 4.0 ]] || MOUNT_OPTIONS+=,migration
 # shellcheck disable=SC2034 # mount_at reads it.
 mounted_path=/vol
 

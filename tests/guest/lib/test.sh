@@ -2,7 +2,7 @@
 # What every guest test starts with. It runs in a directory on ext4 that holds:
 #   export   what the server serves      one   the first client's mount point
 #   state    its state directory         two   the second client's
-# $TRANSPORT is tcp or rdma, and $SECURITY is sys or a flavor of Kerberos.
+# $TRANSPORT is tcp or rdma, $SECURITY is sys or a flavor of Kerberos, and $VERSION is 4.0 to 4.2.
 
 # Starting a program is slow under emulation, so what every test runs keeps to bash where it can.
 lib=${BASH_SOURCE[0]%/*}
@@ -15,6 +15,7 @@ source "$lib/tree.sh"
 
 readonly AS_USER=(setpriv "--reuid=$USER_ID" "--regid=$USER_ID" --clear-groups env "HOME=$TEST_DIR/home")
 # A test may change these, and add to MOUNT_OPTIONS, before it serves or mounts.
+[[ $VERSION == 4.2 ]] || MOUNT_OPTIONS+=,vers=$VERSION
 server_address=192.0.2.1
 mounted_path=/
 allowed=(192.0.2.0/24 198.51.100.0/24 203.0.113.0/24)
@@ -64,8 +65,8 @@ mount_at() {
     [[ $TRANSPORT == tcp ]] || options+=,proto=$protocol,port=$RDMA_PORT
     [[ $SECURITY == sys ]] || options+=,sec=$SECURITY
     "${@:3}" mount -t nfs -o "$options" "$2:$mounted_path" "$1" || return
-    [[ $(</proc/mounts) =~ " $TEST_DIR/$1 nfs4 "[^\ ]*",proto=$protocol,"[^\ ]*"sec=$SECURITY," ]] ||
-        fail "$1 is not mounted over $protocol with $SECURITY"
+    [[ $(</proc/mounts) =~ " $TEST_DIR/$1 nfs4 "[^\ ]*",vers=$VERSION,"[^\ ]*"proto=$protocol,"[^\ ]*"sec=$SECURITY," ]] ||
+        fail "$1 is not mounted over $VERSION and $protocol with $SECURITY"
 }
 
 mount_one() {

@@ -10,6 +10,7 @@ macro_rules! cases {
 mod attributes;
 mod change;
 mod concurrency;
+mod contents;
 mod data;
 mod listing;
 mod names;
@@ -29,6 +30,7 @@ pub(super) fn all() -> impl Iterator<Item = (&'static str, Body)> {
         attributes::CASES,
         names::CASES,
         data::CASES,
+        contents::CASES,
         listing::CASES,
         change::CASES,
         permission::CASES,

@@ -246,3 +246,67 @@ fn a_missing_keytab_stops_the_start_with_a_remedy() {
         "{error}"
     );
 }
+
+/// RFC 5661 §2.10.8.3
+#[test]
+fn only_its_machine_binds_to_or_ends_the_sessions_of_a_protected_client() {
+    in_realm(|keytab| {
+        let (rig, mut wire) = serve(&keytab);
+        let [mut machine, mut user] =
+            ["root/guest", "daemon"].map(|name| Context::new(&mut wire, name, Service::None));
+        let codes = [
+            OpCode::BindConnToSession,
+            OpCode::CreateSession,
+            OpCode::DestroySession,
+            OpCode::DestroyClientId,
+            OpCode::ExchangeId,
+        ];
+        let asked =
+            ProtectedOperations { enforced: Bitmap::of_operations(&codes), allowed: Bitmap::EMPTY };
+        let exchange = [Op::ExchangeId(ExchangeIdArgs {
+            protection: Protection::Machine(asked),
+            ..exchange_id(b"name", 1)
+        })];
+        assert_eq!(machine.call(&mut wire, &exchange).status, Status::Inval);
+        (machine.service, user.service) = (Service::Integrity, Service::Integrity);
+        let known = machine.call(&mut wire, &exchange);
+        assert_eq!(known.last::<ExchangeIdOk<'_>>().protection, Protection::Machine(asked));
+        let args = create_session(&known.last(), LIMITS);
+        let CreateSessionOk { session, .. } =
+            machine.call(&mut wire, &[Op::CreateSession(args)]).last();
+
+        let sequence = [Op::Sequence(SequenceArgs {
+            session,
+            sequence: 1,
+            slot: 0,
+            highest_slot: 0,
+            is_cached: false,
+        })];
+        let mut other = Wire::connect(rig.address());
+        for op in [
+            Op::BindConnToSession(Binding {
+                session,
+                direction: Direction::Fore,
+                steps_up_to_rdma: false,
+            }),
+            Op::CreateSession(CreateSessionArgs { sequence: 2, ..args }),
+            Op::DestroySession(session),
+        ] {
+            let is_bound = op.code() != OpCode::BindConnToSession;
+            assert_eq!(
+                user.call(&mut other, &sequence).status,
+                if is_bound { Status::Ok } else { Status::ConnNotBoundToSession }
+            );
+            assert_eq!(user.call(&mut other, &[op]).status, Status::WrongCred);
+            machine.service = Service::None;
+            assert_eq!(machine.call(&mut other, &[op]).status, Status::WrongCred);
+            machine.service = Service::Privacy;
+            machine.call(&mut other, &[op]).ok();
+        }
+        assert_eq!(
+            user.call(&mut wire, &[Op::DestroyClientId(args.client)]).status,
+            Status::WrongCred
+        );
+        assert_eq!(user.call(&mut wire, &exchange).status, Status::ClidInUse);
+    });
+}

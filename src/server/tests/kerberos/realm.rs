@@ -128,8 +128,11 @@ impl Context {
 
     pub fn encode(&mut self, ops: &[Op<'_>]) -> Vec<u8> {
         let mut call = self.sign(PROC_COMPOUND, Procedure::Data);
-        let body =
-            [&self.sequence.to_be_bytes(), &compound_call(ops)[CALL_HEADER_BYTES..]].concat();
+        let body = [
+            &self.sequence.to_be_bytes(),
+            &call_in(ops[0].code().since(), ops)[CALL_HEADER_BYTES..],
+        ]
+        .concat();
         match self.service {
             Service::None => call.raw(&body[4..]),
             Service::Integrity => {

@@ -31,7 +31,7 @@ fn a_wrong_key_or_a_peer_that_is_not_there_is_named() {
         |b: &mut Site| b.settings = Settings::new(Key::new(b"another secret altogether").unwrap());
     let (a, b) = Site::pair_with(|_| {}, wrong);
     assert_stays(&a, &b, || a.try_move("/vol", &b), "it has another key");
-    let to = |peer| a.server().migrate("/vol", peer, true, |_| {});
+    let to = |peer| a.server().migrate("/vol", peer, Default::default(), |_| {});
     let closed = TcpListener::bind((b.nfs.ip(), 0)).unwrap().local_addr().unwrap();
     assert_stays(&a, &b, || to(closed), "Check that it runs");
     let silent = TcpListener::bind((b.nfs.ip(), 0)).unwrap();
@@ -247,7 +247,8 @@ fn a_move_waits_for_a_request_that_is_running_and_takes_its_state_along() {
     peer.send(&CallOptions::default(), &[put(&top), open]);
     gate.wait_until_holding(1);
     std::thread::scope(|scope| {
-        let moving = scope.spawn(|| a.migrate("/vol", b.status().migration.unwrap(), true, |_| {}));
+        let moving = scope
+            .spawn(|| a.migrate("/vol", b.status().migration.unwrap(), Default::default(), |_| {}));
         eventually(&[Status::Delay], || {
             (a.status().exports[0].state != "serving").then_some(()).ok_or(Status::Delay)
         });

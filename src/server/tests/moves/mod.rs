@@ -3,6 +3,7 @@
 mod adoption;
 mod faults;
 mod notices;
+mod sessions;
 mod snapshots;
 mod state;
 mod stored;
@@ -18,7 +19,7 @@ use tempfile::TempDir;
 use super::fixture::*;
 use crate::admin::Refusal;
 use crate::client::CallOptions;
-use crate::migration::{Event, Hook, Key, Settings};
+use crate::migration::{Event, Hook, Key, Options, Settings};
 use crate::{Export, Server, report};
 
 const SPAN: Span = (LockType::Write, 0, 10);
@@ -143,7 +144,7 @@ impl Site {
     }
 
     fn try_move(&self, export: &str, to: &Self) -> Result<report::Move, Refusal> {
-        self.server().migrate(export, to.peers, true, |_| {})
+        self.server().migrate(export, to.peers, Default::default(), |_| {})
     }
 
     #[track_caller]

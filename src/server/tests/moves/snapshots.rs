@@ -4,7 +4,8 @@ use super::*;
 
 fn snapshot_of(a: &Site) -> Vec<u8> {
     let (mut bytes, location) = (Vec::new(), "nas2.example.com:/vol".parse().unwrap());
-    let report = a.server().export_snapshot("/vol", &[location], true, &mut bytes).unwrap();
+    let report =
+        a.server().export_snapshot("/vol", &[location], Default::default(), &mut bytes).unwrap();
     assert_eq!((report.opens, report.locks, report.frozen_millis), (1, 1, None));
     bytes
 }
@@ -63,7 +64,8 @@ fn a_damaged_or_newer_snapshot_is_refused_and_the_source_takes_the_export_back()
 fn a_snapshot_that_cannot_be_written_leaves_the_source_serving() {
     let (a, _) = Site::pair();
     let (mut worker, location) = (Worker::new(&a, "worker"), "nas2:/vol".parse().unwrap());
-    let full = a.server().export_snapshot("/vol", &[location], true, &mut [0u8; 9][..]);
+    let full =
+        a.server().export_snapshot("/vol", &[location], Default::default(), &mut [0u8; 9][..]);
     assert!(full.unwrap_err().to_string().contains("cannot be written"));
     worker.assert_intact(&a);
 }

@@ -244,8 +244,13 @@ fn what_has_arrived_is_reclaimed_after_a_restart_of_the_destination_and_not_of_t
 fn a_move_without_state_gives_that_export_alone_a_grace_period_of_the_sources_lease() {
     let (a, b) = Site::pair_with(|_| {}, |b| b.lease_seconds = 30);
     let mut worker = Worker::new(&a, "worker");
-    a.server().migrate("/two", b.peers, false, |_| {}).unwrap();
-    let moved = a.server().migrate("/vol", b.peers, false, |_| {}).unwrap();
+    a.server()
+        .migrate("/two", b.peers, Options { with_state: false, force: false }, |_| {})
+        .unwrap();
+    let moved = a
+        .server()
+        .migrate("/vol", b.peers, Options { with_state: false, force: false }, |_| {})
+        .unwrap();
     assert_eq!((moved.with_state, moved.opens), (false, 0));
     assert!(b.vol().grace_seconds > Some(LONG_LEASE_SECONDS as u64 / 2));
     assert_eq!(worker.peer.call(&[Op::Renew(worker.id())]).status, Status::LeaseMoved);

@@ -1,6 +1,7 @@
 //! A client that has one call under way and one file open at a time, and follows restarts and moves.
 
 use super::belief::{Belief, Grant};
+use super::identity::Identity;
 use super::{Dice, FILES, LEASE_MILLIS};
 use crate::offline::encode_call;
 use crate::proto::*;
@@ -8,6 +9,7 @@ use crate::rpc::Reply;
 use crate::xdr::{Bounded, Decoder};
 
 const RESEND_MILLIS: u64 = 500;
+const SEQUENCE_RESULT_BYTES: usize = 36;
 
 /// What it sets out to do. It keeps at it until the outcome is final.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -24,12 +26,7 @@ enum Intent {
     Close,
     ReclaimOpen(Grant),
     ReclaimLock(Grant),
-}
-
-enum Identity {
-    None,
-    Offered(ClientTicket),
-    Confirmed(ClientId),
+    EndReclaims,
 }
 
 /// An owner's name is its number, which changes when the owner is given up.
@@ -47,10 +44,15 @@ impl Owner {
 
 pub struct Client {
     index: usize,
+    has_sessions: bool,
     root: Vec<u8>,
     files: [Vec<u8>; 2],
     server: usize,
     identity: Identity,
+    /// With sessions, for each server: whether it has had a new clientid there since its last reclaim.
+    is_new: [bool; 2],
+    /// The same since its last RECLAIM_COMPLETE.
+    is_reclaiming: [bool; 2],
     xid: u32,
     /// With when it was first sent, and last.
     call: Option<(Vec<u8>, u64, u64)>,
@@ -80,10 +82,13 @@ impl Client {
             (Identity::None, Default::default());
         Self {
             index,
+            has_sessions: index % 2 == 1,
             root,
             files,
             server,
             identity,
+            is_new: [false; 2],
+            is_reclaiming: [false; 2],
             xid,
             call,
             intent,
@@ -149,8 +154,10 @@ impl Client {
         }
     }
 
-    fn encode(&self, client: ClientId, intent: Intent) -> Vec<u8> {
-        let (stateid, seqid) = (self.open_id.unwrap_or(StateId::ANONYMOUS), self.opener.seqid);
+    fn encode(&self, client: ClientId, seat: Option<(SessionId, u32)>, intent: Intent) -> Vec<u8> {
+        // A request whose session is lost may run again, so it asks for whatever seqid is the latest.
+        let latest = |stateid| if self.has_sessions { StateId { seqid: 0, ..stateid } } else { stateid };
+        let (stateid, seqid) = (self.open_id.map_or(StateId::ANONYMOUS, latest), self.opener.seqid);
         let (number, mut current) = (self.number.to_be_bytes(), &self.files[self.file]);
         let op = match intent {
             Intent::Open(Grant::Open { access, deny })
@@ -167,7 +174,7 @@ impl Client {
             | Intent::ReclaimLock(Grant::Lock { offset, length, exclusive }) => {
                 let (owner, lock_seqid) =
                     (OwnerName { client, name: Bounded(&self.locker.name) }, self.locker.seqid);
-                let locker = match self.lock_id {
+                let locker = match self.lock_id.map(latest) {
                     None => Locker::New(NewLocker {
                         open_seqid: seqid,
                         open_stateid: stateid,
@@ -188,7 +195,7 @@ impl Client {
                 })
             }
             Intent::Unlock => {
-                let (stateid, seqid) = (self.lock_id.unwrap(), self.locker.seqid);
+                let (stateid, seqid) = (latest(self.lock_id.unwrap()), self.locker.seqid);
                 Op::Unlock(UnlockArgs {
                     lock_type: LockType::Read,
                     seqid,
@@ -207,9 +214,19 @@ impl Client {
             Intent::Commit(_) => Op::Commit(CommitArgs { offset: 0, count: 0 }),
             Intent::GiveBack(delegation) => Op::DelegReturn(delegation),
             Intent::Close => Op::Close(CloseArgs { seqid, stateid }),
+            Intent::EndReclaims => Op::ReclaimComplete(false),
             _ => unreachable!("{intent:?}"),
         };
-        encode_call(self.xid, &[Op::PutFh(Bounded(current)), op])
+        let place = seat.map(|(session, sequence)| {
+            Op::Sequence(SequenceArgs {
+                session,
+                sequence,
+                slot: 0,
+                highest_slot: 0,
+                is_cached: true,
+            })
+        });
+        encode_call(self.xid, &[place.as_slice(), &[Op::PutFh(Bounded(current)), op]].concat())
     }
 
     /// A call for a server, new or once more.
@@ -221,24 +238,14 @@ impl Client {
         }
         self.xid += 1;
         let call = match self.identity {
-            Identity::None => {
-                let (name, address) = ([self.index as u8], format!("192.0.2.{}.3.4", self.index));
-                let callback_address =
-                    NetAddress { netid: Bounded(b"tcp"), address: Bounded(address.as_bytes()) };
-                let args = SetClientIdArgs {
-                    verifier: [1; 8],
-                    name: Bounded(&name),
-                    callback_program: 1,
-                    callback_address,
-                    callback_ident: 1,
-                };
-                encode_call(self.xid, &[Op::SetClientId(args)])
-            }
-            Identity::Offered(ticket) => encode_call(self.xid, &[Op::SetClientIdConfirm(ticket)]),
-            Identity::Confirmed(client) => {
+            Identity::Confirmed(client, seat) => {
                 let intent = self.intent.unwrap_or_else(|| self.choose(dice));
                 self.intent = Some(intent);
-                self.encode(client, intent)
+                self.encode(client, seat, intent)
+            }
+            early => {
+                let (name, address) = ([self.index as u8], format!("192.0.2.{}.3.4", self.index));
+                encode_call(self.xid, &[early.step(&name, &address, self.has_sessions)])
             }
         };
         self.call = Some((call.clone(), now, now));
@@ -251,16 +258,36 @@ impl Client {
         let header: Reply = input.get().unwrap();
         let (_, sent, _) = self.call.take_if(|_| header.xid == self.xid)?;
         let CompoundReplyHeader { status, count, .. } = input.get().unwrap();
-        let mut result = Decoder::new(&input.rest()[8 * count as usize..]);
-        self.identity = match (&self.identity, status) {
-            (Identity::Confirmed(_), _) => {
-                return self.go_on(status, result, (sent + LEASE_MILLIS, now));
+        let results = &input.rest()[8 * count as usize..];
+        let result = match &mut self.identity {
+            Identity::Confirmed(_, None) => results,
+            Identity::Confirmed(_, Some((_, sequence))) if count > 1 => {
+                *sequence += 1;
+                &results[SEQUENCE_RESULT_BYTES..]
             }
-            (Identity::None, Status::Ok) => Identity::Offered(result.get().unwrap()),
-            (Identity::Offered(ticket), Status::Ok) => Identity::Confirmed(ticket.client),
-            _ => Identity::None,
+            Identity::Confirmed(..) => {
+                assert_eq!(status, Status::BadSession);
+                self.identity = Identity::None;
+                return Some("lost session");
+            }
+            early => {
+                let has_sessions = self.has_sessions;
+                if let (Identity::None, Status::Ok, true) = (*early, status, has_sessions) {
+                    let is_new = Decoder::new(results).get::<ExchangeIdOk<'_>>().unwrap().flags
+                        & exchange_flag::CONFIRMED
+                        == 0;
+                    self.is_new[self.server] |= is_new;
+                    self.is_reclaiming[self.server] |= is_new;
+                }
+                *early = if status == Status::Ok {
+                    early.next(Decoder::new(results), has_sessions)
+                } else {
+                    Identity::None
+                };
+                return None;
+            }
         };
-        None
+        self.go_on(status, Decoder::new(result), (sent + LEASE_MILLIS, now))
     }
 
     fn count_seqids(&mut self, intent: Intent, status: Status) {
@@ -285,19 +312,30 @@ impl Client {
     ) -> Option<&'static str> {
         let intent = self.intent.unwrap();
         self.count_seqids(intent, status);
+eprintln!("{now} c{} s{} {intent:?} {status} {:?} {:?}", self.index, self.server, self.is_new, self.lock_id);
+        // With sessions, only a new clientid tells of a restart.
+        let is_stale = status == Status::BadStateId && self.is_new[self.server];
+        self.is_new[self.server] &= !is_stale;
+        let status = if is_stale { Status::StaleStateId } else { status };
         match (status, intent) {
             (Status::Ok, _) => return self.succeed(intent, result, until),
             (Status::Moved, _) => (self.server, self.identity) = (1 - self.server, Identity::None),
             (Status::Io, Intent::Commit(_)) => {
                 self.intent = Some(Intent::Write(Stability::Unstable))
             }
+            (Status::Grace, Intent::Open(_) | Intent::Lock(_))
+                if self.is_reclaiming[self.server] =>
+            {
+                self.intent = Some(Intent::EndReclaims)
+            }
+            (Status::CompleteAlready, _) => return self.succeed(intent, result, until),
             (Status::Delay | Status::Grace | Status::Io, _) => {}
             (Status::ShareDenied, Intent::Open(_)) | (Status::Denied, Intent::Lock(_)) => {
                 self.intent = None;
                 return Some(if status == Status::Denied { "lock denied" } else { "share denied" });
             }
             // It was revoked, or returned by the same call before.
-            (Status::BadStateId, Intent::GiveBack(_)) => self.intent = None,
+            (Status::BadStateId | Status::DelegRevoked, Intent::GiveBack(_)) => self.intent = None,
             (Status::StaleClientId | Status::StaleStateId, _) => {
                 // The server cannot know that its reclaims after the last restart were not complete.
                 self.lock
@@ -347,14 +385,14 @@ impl Client {
         match intent {
             Intent::Open(grant) => {
                 let opened: OpenOk<'_> = result.get().unwrap();
-                self.open_id = Some(opened.stateid);
+                (self.open_id, self.is_new[self.server]) = (Some(opened.stateid), false);
                 if opened.flags & open_flag::CONFIRM != 0 {
                     self.intent = Some(Intent::Confirm(grant));
                     return None;
                 }
                 self.open = Some(Belief::new(grant, until));
                 let (stateid, writes) = match opened.delegation {
-                    Delegation::None => return Some("open"),
+                    Delegation::None | Delegation::Refused(_) => return Some("open"),
                     Delegation::Read(given) => (given.stateid, false),
                     Delegation::Write(given) => (given.stateid, true),
                 };
@@ -385,11 +423,13 @@ impl Client {
                 return Some("stable write");
             }
             Intent::GiveBack(_) => {}
+            Intent::EndReclaims => self.is_reclaiming[self.server] = false,
             Intent::Close => {
                 (self.open_id, self.lock_id) = (None, None);
                 self.locker.renew();
             }
             Intent::ReclaimOpen(_) => {
+                self.is_new[self.server] = false;
                 self.open_id = result.get().ok();
                 self.open.iter_mut().for_each(|open| open.until = until);
                 self.intent = self.lock.map(|lock| Intent::ReclaimLock(lock.grant));

@@ -9,6 +9,7 @@
 mod belief;
 mod client;
 mod disk;
+mod identity;
 mod node;
 mod world;
 
@@ -71,6 +72,7 @@ fn nothing_conflicts_nothing_stable_is_lost_and_nothing_is_left() {
         "reclaimed open",
         "reclaimed lock",
         "lost state",
+        "lost session",
         "restart",
         "move",
         "storage error",

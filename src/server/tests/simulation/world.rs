@@ -84,6 +84,7 @@ impl World {
     }
 
     fn count(&mut self, what: &'static str) {
+eprintln!("   {what}");
         *self.census.entry(what).or_default() += 1;
     }
 
