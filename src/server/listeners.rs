@@ -1,11 +1,18 @@
 //! The endpoints that a server listens on, and the change from one set to the next.
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
+use std::time::{Duration, Instant};
 
 use super::Error;
 use super::cores::Stations;
 use crate::namespace::Host;
 use crate::transport::{Transport, rdma, tcp};
+
+/// How long a starting server waits for its ports. The kernel takes a killed server's rings down
+/// after the process has been reaped, and until then they keep its listeners open.
+const PORT_PATIENCE: Duration = Duration::from_secs(3);
+const PORT_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
 pub(super) struct Endpoint {
@@ -59,6 +66,8 @@ impl ListenerChange {
     ) -> Result<Self, Error> {
         let mut unmatched: Vec<_> = (0..current.len()).collect();
         let mut steps = Vec::new();
+        let patience = if current.is_empty() { PORT_PATIENCE } else { Duration::ZERO };
+        let deadline = Instant::now() + patience;
         for endpoint in wanted {
             let is_same = |&index: &usize| {
                 let known = &current[index].endpoint;
@@ -67,7 +76,7 @@ impl ListenerChange {
             };
             let kept =
                 unmatched.iter().position(is_same).map(|at| Step::Keep(unmatched.remove(at)));
-            match kept.map_or_else(|| bind(endpoint, stations).map(Step::Open), Ok) {
+            match kept.map_or_else(|| bind_by(deadline, endpoint, stations).map(Step::Open), Ok) {
                 Ok(step) => steps.push((endpoint.clone(), step)),
                 Err(error) if endpoint.is_optional => tracing::warn!("{error}"),
                 Err(_) if current.iter().any(|known| overlap(&known.endpoint, endpoint)) => {
@@ -121,6 +130,19 @@ pub(super) fn overlap(a: &Endpoint, b: &Endpoint) -> bool {
         == (b.transport, b.address.port(), other.is_ipv4())
         && a.address.port() != 0
         && (one == other || one.is_unspecified() || other.is_unspecified())
+}
+
+fn bind_by(deadline: Instant, endpoint: &Endpoint, stations: &Stations) -> Result<Socket, Error> {
+    loop {
+        match bind(endpoint, stations) {
+            Err(Error::Listen { source, .. } | Error::RdmaListen { source, .. })
+                if source.kind() == ErrorKind::AddrInUse && Instant::now() < deadline =>
+            {
+                std::thread::sleep(PORT_PAUSE)
+            }
+            outcome => return outcome,
+        }
+    }
 }
 
 fn bind(endpoint: &Endpoint, stations: &Stations) -> Result<Socket, Error> {

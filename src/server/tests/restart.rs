@@ -123,3 +123,16 @@ fn handles_into_memory_are_stale_after_a_restart() {
     rig.peer().file("file", 0o666);
     assert_eq!(rig.peer().call(&[put(&old)]).status, Status::Stale);
 }
+
+#[test]
+fn a_starting_server_waits_for_a_port_that_its_predecessor_still_has() {
+    let predecessor = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = predecessor.local_addr().unwrap();
+    let starting = std::thread::spawn(move || {
+        crate::server::Server::builder(crate::server::Export::memory()).listen(address).start()
+    });
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    drop(predecessor);
+    let _server = starting.join().unwrap().unwrap();
+    std::net::TcpStream::connect(address).unwrap();
+}
