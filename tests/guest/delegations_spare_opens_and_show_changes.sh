@@ -43,6 +43,8 @@ rm export/unlinked
 chmod 600 export/protected
 for file in renamed unlinked protected; do
     for ((tries = 0; tries < 50; tries++)); do
+        # From NFSv4.1 on Linux opens by filehandle, so it has to look at the directory again.
+        [[ $VERSION == 4.0 ]] || : <one
         cat one/$file &>/dev/null || continue 2
         sleep 0.1
     done

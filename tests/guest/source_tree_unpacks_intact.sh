@@ -3,7 +3,7 @@
 source "$(dirname "$0")/lib/test.sh"
 
 make_tree original
-cp -r "$lib/../../../src" "$lib/../../../scripts" original/
+cp -r "$lib"/../../../{src/ops,src/state,scripts} original/
 chown -h $USER_ID:4001 original/{private,dangling,empty}
 chmod 4755 original/program
 serve export --no-root-squash

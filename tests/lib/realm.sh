@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# A throwaway Kerberos realm, EXAMPLE.TEST, with its KDC on loopback.
+# A throwaway Kerberos realm, EXAMPLE.TEST, with its KDC on a loopback address that no other test uses.
 
 # start_realm DIRECTORY PORT SKEW_SECONDS USER...
 # The directory gets server.keytab with the keys of nfs/guest and other/guest, and client.keytab with
@@ -16,9 +16,9 @@ start_realm() {
     udp_preference_limit = 1
 [realms]
     EXAMPLE.TEST = {
-        kdc = 127.0.0.1:$2
+        kdc = 127.0.0.88:$2
         kdc_listen = ""
-        kdc_tcp_listen = 127.0.0.1:$2
+        kdc_tcp_listen = 127.0.0.88:$2
         database_name = $1/database
         key_stash_file = $1/stash
         auth_to_local = RULE:[2:\$1](root)
@@ -40,7 +40,8 @@ END
     kdc_pid=$!
     for _ in {1..600}; do
         ! grep -qs 'commencing operation' "$1/kdc.log" || return 0
-        kill -0 $kdc_pid && sleep 0.1 || break
+        kill -0 $kdc_pid || break
+        sleep 0.1
     done
     cat "$1/kdc.log" >&2
     return 1

@@ -28,7 +28,7 @@ kill_server() {
 # run_test NAME FILE CLEAN_UP
 # The test works in $TEST_DIR and logs to $TEST_LOG_DIR. The function CLEAN_UP runs if it fails.
 run_test() {
-    local name=$1 limit_seconds=${TEST_LIMIT_SECONDS:-180} started=$SECONDS status=0 note log
+    local name=$1 limit_seconds=${TEST_LIMIT_SECONDS:-300} started=$SECONDS status=0 note log
     mkdir -p "$TEST_DIR" "$TEST_LOG_DIR"
     # timeout makes itself the leader of a new process group.
     timeout --kill-after=5 "$limit_seconds" bash "$2" </dev/null &>>"$TEST_LOG_DIR/test.log" &

@@ -13,11 +13,12 @@ keep_writing() {
     done
 }
 
-# Setting a transport's address, even to what it was, makes the client drop the connection.
+# Setting a transport's address, even to what it was, makes the client drop the connection. If that
+# finds the transport locked by a sender, Linux 6.12 does not wake it afterwards, so it is tried anew.
 break_connection() {
     local file
     for file in /sys/kernel/sunrpc/xprt-switches/*/xprt-*-rdma/dstaddr; do
-        echo "$server_address" >"$file"
+        eventually timeout --foreground --signal=KILL 3 cp address "$file"
     done
 }
 
@@ -31,6 +32,7 @@ writes_sent_again() {
 }
 
 head -c 3000001 /dev/urandom >original
+echo "$server_address" >address
 serve export --no-root-squash
 mount_one
 keep_writing buffered &

@@ -41,8 +41,8 @@ done
 finish
 umount export
 
-# ext4 cannot clone.
-cp expected export/
+# ext4 cannot clone. cp would read a file that has holes by itself.
+cp --sparse=never expected export/
 serve export --no-root-squash
 mount_one
 expect_error 'not supported' cp --reflink=always one/expected one/clone
