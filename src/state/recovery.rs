@@ -173,10 +173,10 @@ impl Volume {
         }
     }
 
-    /// False if that is known already.
-    pub(super) fn note_reclaimed(&self, client: &Client) -> bool {
-        let grace = self.grace().filter(|grace| grace.claim_of(client).is_some());
-        grace.is_none_or(|grace| grace.reclaimed.insert_new(client.name.clone(), ()))
+    pub(super) fn note_reclaimed(&self, client: &Client) {
+        if let Some(grace) = self.grace().filter(|grace| grace.claim_of(client).is_some()) {
+            grace.reclaimed.insert_new(client.name.clone(), ());
+        }
     }
 
     /// Whether its grace period only waits for the records to be written.
@@ -284,11 +284,12 @@ impl Registrar {
         let ends_grace = in_grace
             && (now > recovery.reclaims_end || recovery.has_heard_from_all())
             && recovery.reclaims.fetch_or(CLOSED, AcqRel) & !CLOSED == 0;
-        let patience = if stopping { 0 } else { IDLE_MEMBER_MILLIS };
+        // One that has come back and got nothing has missed the grace period like the absent.
+        let patience = if stopping || ends_grace { 0 } else { IDLE_MEMBER_MILLIS };
         let (leaving, staying): (Vec<_>, Vec<_>) =
             recovery.members.values().into_iter().partition(|member| {
                 member.client.lease.ended_at().is_some()
-                    || (!in_grace && self.is_leaving(member, now, patience))
+                    || ((!in_grace || ends_grace) && self.is_leaving(member, now, patience))
             });
         let owns_record = |client: &Client| self.written.get(&client.name) == Some(&client.id);
         let mut changes: Vec<_> = leaving

@@ -145,10 +145,12 @@ fn expired_state_gives_way_only_once_it_can_no_longer_be_reclaimed() {
 #[test]
 fn a_client_that_missed_a_grace_period_gets_no_second_one() {
     let mut first = Boot::new(vec![], LEASE);
-    for name in ["absent", "back"] {
+    for name in ["absent", "back", "idle"] {
         first.holder(0, name, both());
     }
     let mut second = first.crash();
+    let idle = second.fx.client(LEASE, "idle", 1);
+    assert_eq!(second.enrol(LEASE, idle), Err(Status::Delay));
     second.holder(LEASE, "back", both());
     assert_eq!(second.crash().may_reclaim(0, "absent", false), Ok(()), "that one was cut short");
     second.disk_error = Some(Status::Io);
@@ -159,8 +161,8 @@ fn a_client_that_missed_a_grace_period_gets_no_second_one() {
     assert_eq!(second.fx.volume.check_grace_is_over(), Ok(()));
     let third = second.crash();
     assert_eq!(
-        ["absent", "back"].map(|name| third.may_reclaim(0, name, false)),
-        [Err(Status::ReclaimBad), Ok(())]
+        ["absent", "back", "idle"].map(|name| third.may_reclaim(0, name, false)),
+        [Err(Status::ReclaimBad), Ok(()), Err(Status::ReclaimBad)]
     );
 }
 

@@ -156,7 +156,8 @@ impl Client {
 
     fn encode(&self, client: ClientId, seat: Option<(SessionId, u32)>, intent: Intent) -> Vec<u8> {
         // A request whose session is lost may run again, so it asks for whatever seqid is the latest.
-        let latest = |stateid| if self.has_sessions { StateId { seqid: 0, ..stateid } } else { stateid };
+        let latest =
+            |stateid| if self.has_sessions { StateId { seqid: 0, ..stateid } } else { stateid };
         let (stateid, seqid) = (self.open_id.map_or(StateId::ANONYMOUS, latest), self.opener.seqid);
         let (number, mut current) = (self.number.to_be_bytes(), &self.files[self.file]);
         let op = match intent {
@@ -240,6 +241,11 @@ impl Client {
         let call = match self.identity {
             Identity::Confirmed(client, seat) => {
                 let intent = self.intent.unwrap_or_else(|| self.choose(dice));
+                // After another restart it may have something to reclaim first.
+                let is_early = intent == Intent::EndReclaims
+                    && self.is_new[self.server]
+                    && self.open.is_some();
+                let intent = if is_early { Intent::Prove } else { intent };
                 self.intent = Some(intent);
                 self.encode(client, seat, intent)
             }
@@ -312,7 +318,6 @@ impl Client {
     ) -> Option<&'static str> {
         let intent = self.intent.unwrap();
         self.count_seqids(intent, status);
-eprintln!("{now} c{} s{} {intent:?} {status} {:?} {:?}", self.index, self.server, self.is_new, self.lock_id);
         // With sessions, only a new clientid tells of a restart.
         let is_stale = status == Status::BadStateId && self.is_new[self.server];
         self.is_new[self.server] &= !is_stale;

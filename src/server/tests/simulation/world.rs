@@ -84,7 +84,6 @@ impl World {
     }
 
     fn count(&mut self, what: &'static str) {
-eprintln!("   {what}");
         *self.census.entry(what).or_default() += 1;
     }
 
