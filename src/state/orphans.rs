@@ -27,10 +27,13 @@ impl Table {
 
     pub(super) fn close_orphans(&self, now: Millis) {
         for (open, since) in self.orphans.values() {
-            // Whoever has a lock is still using the file, and will unlock before it closes.
+            // Whoever has a lock is still using the file, and will unlock before it closes. One that
+            // has fallen silent would keep it for a day, since nothing can conflict with it any more.
             let is_locked = |file: &FileState| file.locks.len() > 0;
-            if now.since(since) > self.settings.lease_millis
-                && open.volume.files.read(&open.object, is_locked) != Some(true)
+            let lease_millis = self.settings.lease_millis;
+            if now.since(since) > lease_millis
+                && !(open.owner.client.lease.is_fresh(now, lease_millis)
+                    && open.volume.files.read(&open.object, is_locked) == Some(true))
                 && let Some(mut claim) = open.owner.try_claim()
             {
                 if !open.is_closed() {

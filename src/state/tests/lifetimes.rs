@@ -81,6 +81,17 @@ fn opens_of_a_removed_file_go_a_lease_later_once_it_is_unlocked() {
 }
 
 #[test]
+fn a_silent_clients_lock_on_a_removed_file_goes_with_its_open() {
+    let fx = Fixture::new();
+    let open = fx.open(0, owner(fx.client(0, "a", 1), "x"), "f", both()).unwrap();
+    fx.first_lock(0, open, "l", exclusive(0, 1)).map_err(status_of).unwrap();
+    fx.table.note_removed(fx.file("f"), Millis(0));
+    fx.table.sweep(Millis(LEASE + 1), drop);
+    assert_eq!(fx.volume.files.len(), 0);
+    fx.assert_drains();
+}
+
+#[test]
 fn more_locks_than_one_step_removes_all_go_with_an_unlock_or_a_close() {
     let fx = Fixture::with(Settings { max_bytes: 1 << 30, ..Fixture::SETTINGS });
     let client = fx.client(0, "a", 1);
