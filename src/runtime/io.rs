@@ -88,8 +88,7 @@ impl Core {
     /// For the only peer that talks, and does so in quick small turns: looks at its socket for as long as
     /// the core would spin anyway, which spares both sides the wake-up through the ring.
     async fn receive_soon(&self, socket: BorrowedFd<'_>) -> Option<Buffer> {
-        // The reply goes out first, and its writer gets to see that.
-        self.pass_turn().await;
+        // The reply goes out first.
         self.pass_turn().await;
         let (mut bytes, until) = (self.buffers.take(SMALL_BYTES), Instant::now() + SPIN);
         while self.has_nothing_to_do() && Instant::now() < until {
@@ -144,8 +143,18 @@ impl Core {
         let mut header: libc::msghdr = unsafe { std::mem::zeroed() };
         header.msg_iov = list.as_mut_ptr();
         header.msg_iovlen = list.len() as _;
-        let entry = opcode::SendMsg::new(Fd(socket.as_raw_fd()), &raw const header)
-            .flags((libc::MSG_NOSIGNAL | if more { libc::MSG_MORE } else { 0 }) as u32);
+        let (fd, flags) =
+            (socket.as_raw_fd(), libc::MSG_NOSIGNAL | if more { libc::MSG_MORE } else { 0 });
+        // With nothing to batch it with, the ring would only add to the latency.
+        if self.lone_talker.get() == (fd, true) {
+            // SAFETY: the call only reads the header, the list and the segments, which outlive it.
+            let sent = unsafe { libc::sendmsg(fd, &raw const header, flags | libc::MSG_DONTWAIT) };
+            match usize::try_from(sent).map_err(|_| io::Error::last_os_error()) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                outcome => return outcome,
+            }
+        }
+        let entry = opcode::SendMsg::new(Fd(fd), &raw const header).flags(flags as u32);
         // SAFETY: the header is in this pinned frame, and the list and the segments stay borrowed
         // until the completion, by the lending rule.
         unsafe { self.ring.start(entry.build()) }.await.result()
