@@ -351,6 +351,8 @@ pub struct Properties {
     pub has_xattrs: bool,
     /// If it can clone, the unit of that. Default: none.
     pub clone_block_bytes: Option<u32>,
+    /// If it acts as one user for all callers, that user. Default: none.
+    pub only_user: Option<u32>,
     /// The longest name. Default: 255.
     pub max_name_bytes: u32,
     /// The largest file. Default: 2^63 - 1.
@@ -368,6 +370,7 @@ impl Default for Properties {
             splices: false,
             has_xattrs: false,
             clone_block_bytes: None,
+            only_user: None,
             max_name_bytes: 255,
             max_file_bytes: i64::MAX as u64,
             max_links: 65_000,

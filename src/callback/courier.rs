@@ -89,6 +89,8 @@ impl Courier {
                 round.errands.borrow().len() < MAX_NOTICES
             }
             Some(round) => round.errands.borrow().len() < MAX_ERRANDS,
+            // Clients can cause notices at will, and those must leave room for recalls.
+            None if matches!(errand, Errand::Notify(_)) => rounds.len() < MAX_CLIENTS / 2,
             None => rounds.len() < MAX_CLIENTS,
         };
         if !has_room || (is_probe && self.probes.get() == MAX_PROBES) {

@@ -15,14 +15,44 @@ use libgssapi_sys as sys;
 use super::{Accepted, Failure};
 use crate::rpc::gss::KERBEROS_OID;
 
-/// RFC 7530 §3.2.1.1. A keytab may have keys of other services too.
-const SERVICE_PREFIX: &str = "nfs/";
+/// RFC 7530 §3.2.1.1.
+const SERVICE: &str = "nfs";
+/// How a wrap token of RFC 4121 §4.2.6.2 starts, and the flag after that which says it is encrypted.
+const WRAP_TOKEN: [u8; 2] = [5, 4];
+const SEALED: u8 = 2;
 /// A context from a ticket with a longer life is made anew after this.
 const MAX_LIFETIME_MILLIS: u128 = 24 * 3600 * 1000;
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         Self(error.major.bits(), error.minor, error.to_string().trim().replace('\n', " "))
+    }
+}
+
+/// The name of this service on any host. A keytab may have other services too, even under the same key.
+struct Service(sys::gss_name_t);
+
+impl Service {
+    fn new() -> Result<Self, String> {
+        let mut text = sys::gss_buffer_desc {
+            length: SERVICE.len(),
+            value: SERVICE.as_ptr().cast_mut().cast(),
+        };
+        let (mut minor, mut name) = (0, null_mut());
+        // SAFETY: the call only reads `text` and the library's constant, and writes to the other two.
+        let major = unsafe {
+            let kind = sys::GSS_C_NT_HOSTBASED_SERVICE;
+            sys::gss_import_name(&raw mut minor, &raw mut text, kind, &raw mut name)
+        };
+        let failed = || Error { major: MajorFlags::from_bits_retain(major), minor }.to_string();
+        (major == sys::GSS_S_COMPLETE).then(|| Self(name)).ok_or_else(failed)
+    }
+}
+
+impl Drop for Service {
+    fn drop(&mut self) {
+        // SAFETY: the name is this value's alone; a credential has its own copy.
+        unsafe { sys::gss_release_name(&mut 0, &raw mut self.0) };
     }
 }
 
@@ -44,12 +74,13 @@ impl Acceptor {
         };
         let mut mechanisms = sys::gss_OID_set_desc { count: 1, elements: &raw mut oid };
         let (mut minor, mut cred, usage) = (0, null_mut(), sys::GSS_C_ACCEPT as i32);
-        // SAFETY: what is pointed to outlives the call, which writes only to `minor` and `cred`. A null
-        // name is any of the keytab's, and the last two results are optional.
+        let service = Service::new()?;
+        // SAFETY: what is pointed to outlives the call, which writes only to `minor` and `cred`. The
+        // last two results are optional.
         let major = unsafe {
             sys::gss_acquire_cred_from(
                 &raw mut minor,
-                null_mut(),
+                service.0,
                 u32::MAX,
                 &raw mut mechanisms,
                 usage,
@@ -79,9 +110,6 @@ impl Acceptor {
             return Err(Failure::other("the context takes more than one call"));
         }
         let (client, server) = (context.source_name()?, context.target_name()?.to_string());
-        if !server.starts_with(SERVICE_PREFIX) {
-            return Err(Failure::other("the ticket is for another service than nfs"));
-        }
         let local_name = client.local_name(Some(GSS_MECH_KRB5)).ok();
         Ok(Accepted {
             token,
@@ -113,6 +141,8 @@ impl Session {
     }
 
     pub fn decrypt(&mut self, message: &[u8]) -> Option<impl Deref<Target = [u8]> + use<>> {
-        self.0.unwrap(message).ok()
+        // The wrapper does not pass on whether it was encrypted at all.
+        let flags = message.strip_prefix(&WRAP_TOKEN).and_then(<[u8]>::first);
+        flags.is_none_or(|flags| flags & SEALED != 0).then(|| self.0.unwrap(message).ok())?
     }
 }

@@ -62,6 +62,7 @@ pub(super) fn renew(cx: &Compound<'_>, client: ClientId) -> Result<(), Status> {
 
 /// RFC 7530 §16.5.
 pub(super) fn purge_delegations(cx: &Compound<'_>, client: ClientId) -> Result<(), Status> {
+    cx.check_version_of(client)?;
     cx.table().check_client(client, cx.now)?;
     cx.table().check_not_moved(client)?;
     cx.table().purge_delegations(client, cx.now)

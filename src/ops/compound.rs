@@ -147,7 +147,10 @@ impl<'c> Compound<'c> {
             Op::SetClientIdConfirm(ticket) => clients::confirm(self, *ticket),
             Op::Verify(claimed) => attributes::verify_same(self, *claimed).await,
             Op::Write(args) => io::write(self, args).await.map(|ok| self.put(&ok)),
-            Op::ReleaseLockOwner(owner) => self.table().release_lock_owner(*owner, self.now).await,
+            Op::ReleaseLockOwner(owner) => {
+                self.check_version_of(owner.client)?;
+                self.table().release_lock_owner(*owner, self.now).await
+            }
             Op::DelegPurge(client) => clients::purge_delegations(self, *client),
             Op::DelegReturn(stateid) => delegations::give_back(self, *stateid).await,
             // §16.17.5: there are no named attributes.

@@ -44,6 +44,9 @@ impl<'c> Compound<'c> {
     /// This request, where its operation names no client. Another of the COMPOUND's may: Linux
     /// asks for attributes on its way to DELEGRETURN, on whichever connection it has by then.
     pub fn as_intruder(&self, access: Access) -> Intruder<'static> {
+        if let Some(session) = self.session() {
+            return Intruder::without_open(self.actor(), Some(session.client()), access);
+        }
         let named = self.operations.clone().find_map(|op| match op {
             Op::Open(args) => Some(args.owner.client),
             Op::DelegReturn(stateid)
@@ -80,6 +83,16 @@ impl<'c> Compound<'c> {
         let intrusion = object.export.volume.intrude(object.id.as_bytes());
         self.patiently(HOLD, |now| self.clear_way(object, intruder, now)).await?;
         Ok(Some(intrusion))
+    }
+
+    /// The same for an operation that may not give NFS4ERR_GRACE.
+    pub async fn intrude_or_delay(
+        &self,
+        object: &Node<'c>,
+        intruder: Intruder<'_>,
+    ) -> Result<Option<Intrusion<'c>>, Status> {
+        let intrusion = self.intrude(object, intruder).await;
+        intrusion.map_err(|status| if status == Status::Grace { Status::Delay } else { status })
     }
 
     /// The same for what is called `name` in `dir`, which is about to lose that name.
@@ -154,5 +167,10 @@ impl<'c> Compound<'c> {
 /// RFC 7530 §16.6.
 pub(super) async fn give_back(cx: &Compound<'_>, stateid: StateId) -> Result<(), Status> {
     let file = cx.current()?;
-    cx.table().return_delegation(file.file_ref(), stateid, cx.now).await
+    let returned = cx.table().return_delegation(file.file_ref(), stateid, cx.now).await;
+    // If it was revoked this instant, the client has to hear that to free the stateid.
+    if let (Err(Status::BadStateId), Some(session)) = (returned, cx.session()) {
+        cx.table().check_own(session, stateid, cx.now)?;
+    }
+    returned
 }

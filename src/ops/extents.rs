@@ -1,7 +1,7 @@
 //! SEEK, ALLOCATE, DEALLOCATE, COPY and CLONE (RFC 7862 §15).
 
 use super::context::Compound;
-use super::io::authorize;
+use super::io::{authorize, sync_since};
 use super::storage::perm_as_access;
 use crate::backend::{Durability, Extent};
 use crate::namespace::Node;
@@ -53,12 +53,13 @@ pub(super) async fn set(
     let (storage, _intrusion) =
         (cx.storage(&file), authorize(cx, &file, stateid, Access::Write).await?);
     check_end(&file, offset, Some(length).filter(|&length| length > 0).ok_or(Status::Inval)?)?;
+    let verifier = file.export.write_verifier();
     let done = storage.call(Pace::Long, |backend, cx| match extent {
         Extent::Data => backend.allocate(cx, &file.id, offset, length),
         Extent::Hole => backend.deallocate(cx, &file.id, offset, length),
     });
     done.await.map_err(perm_as_access)?;
-    storage.sync(&file.id, Durability::Full).await
+    sync_since(cx, &file, verifier, Durability::Full).await
 }
 
 /// A [`Transfer`] that may go ahead.
@@ -115,9 +116,10 @@ pub(super) async fn clone(cx: &Compound<'_>, transfer: &Transfer) -> Result<(), 
     if from.id == to.id && from_offset.abs_diff(to_offset) < length {
         return Err(Status::Inval);
     }
+    let verifier = to.export.write_verifier();
     let cloned = storage.call(Pace::Long, |backend, cx| {
         backend.clone_range(cx, (&from.id, from_offset), (&to.id, to_offset), length)
     });
     cloned.await.map_err(perm_as_access)?;
-    storage.sync(&to.id, Durability::Full).await
+    sync_since(cx, &to, verifier, Durability::Full).await
 }

@@ -117,13 +117,21 @@ pub(super) async fn write(cx: &Compound<'_>, args: &WriteArgs<'_>) -> Result<Wri
     if args.stability != Stability::Unstable {
         let durability =
             if args.stability == Stability::DataSync { Durability::Data } else { Durability::Full };
-        storage.sync(&file.id, durability).await?;
-        // Another sync may have been given the error for this data. The client writes it again.
-        if file.export.write_verifier() != verifier {
-            return Err(Status::Delay);
-        }
+        sync_since(cx, &file, verifier, durability).await?;
     }
     Ok(WriteOk { count, committed: args.stability, verifier })
+}
+
+/// Makes stable a change that began under `verifier`.
+pub(super) async fn sync_since<'c>(
+    cx: &Compound<'c>,
+    file: &Node<'c>,
+    verifier: Verifier,
+    durability: Durability,
+) -> Result<(), Status> {
+    cx.storage(file).sync(&file.id, durability).await?;
+    // Another sync may have been given the error for this data. The client sends it again.
+    (file.export.write_verifier() == verifier).then_some(()).ok_or(Status::Delay)
 }
 
 /// RFC 7530 §16.3. It saves the whole file, whatever the range.

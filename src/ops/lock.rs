@@ -39,6 +39,7 @@ async fn first_lock(
     locker: &NewLocker<'_>,
 ) -> Result<(), Status> {
     let (table, file) = (cx.table(), cx.current()?);
+    cx.check_version_of(locker.owner.client)?;
     // A clientid from before a restart is reported ahead of the stateid that goes with it.
     if table.check_client(locker.owner.client, cx.now) == Err(Status::StaleClientId) {
         return Err(Status::StaleClientId);
@@ -141,6 +142,7 @@ pub(super) async fn test(cx: &mut Compound<'_>, args: &LockTestArgs<'_>) -> Resu
     cx.storage(&file).attributes(&file.id).await?;
     let request =
         LockRequest { range: Range::new(args.offset, args.length)?, mode: args.lock_type.into() };
+    cx.check_version_of(args.owner.client)?;
     // §10.4.2: the holder of a write delegation may have locks that the server does not know.
     cx.table().check_client(args.owner.client, cx.now)?;
     let tester = Intruder::without_open(cx.actor(), Some(args.owner.client), Access::Read);

@@ -72,10 +72,8 @@ pub(super) async fn link(cx: &Compound<'_>, name: &[u8]) -> Result<ChangeInfo, S
     if object.kind == Kind::Directory {
         return Err(Status::IsDir);
     }
-    let intrusion = cx.intrude(&object, Intruder::of_names(cx.actor())).await;
     // §13.2 does not allow LINK NFS4ERR_GRACE.
-    let _intrusion =
-        intrusion.map_err(|status| if status == Status::Grace { Status::Delay } else { status })?;
+    let _intrusion = cx.intrude_or_delay(&object, Intruder::of_names(cx.actor())).await?;
     let storage = cx.storage(&dir);
     let linked =
         storage.call(Pace::Brief, |backend, cx| backend.link(cx, &object.id, &dir.id, name));

@@ -55,9 +55,11 @@ async fn list_entries<'c>(
     limit: usize,
 ) -> Result<bool, Status> {
     let storage = cx.storage(dir);
+    // Owners' names may have to come from a directory service.
+    let pace = if cx.sender.proof.is_some() { Pace::Long } else { Pace::Brief };
     let out = &mut cx.reply.head;
     let first_entry = out.len();
-    let listed = storage.call(Pace::Brief, |backend, cx| {
+    let listed = storage.call(pace, |backend, cx| {
         out.truncate(first_entry);
         let mut failure = None;
         let eof = backend.read_dir(cx, &dir.id, cookie, !query.mask.is_empty(), &mut |entry| {

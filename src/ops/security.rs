@@ -71,8 +71,10 @@ pub(super) async fn of_handle(cx: &mut Compound<'_>, style: SecInfoStyle) -> Res
 }
 
 fn answer(cx: &mut Compound<'_>, rule: &Rule) -> Result<(), Status> {
-    cx.put(&(rule.security.len() as u32));
-    for security in &rule.security {
+    let has_kerberos = cx.shared().kerberos.get().is_some();
+    let usable = rule.security.iter().filter(|it| has_kerberos || it.service().is_none());
+    cx.put(&(usable.clone().count() as u32));
+    for security in usable {
         match (security, security.service()) {
             (_, Some(service)) => {
                 // Its quality of protection is the default one (RFC 7530 §3.2.1.1).

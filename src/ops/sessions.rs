@@ -149,13 +149,10 @@ pub(super) fn destroy_client(cx: &Compound<'_>, client: ClientId) -> Result<(), 
 pub(super) async fn end_reclaims(cx: &Compound<'_>, one_file_system: bool) -> Result<(), Status> {
     let (session, exports) = (cx.own_session()?, cx.namespace().exports());
     if one_file_system {
-        session
-            .leave_grace(&cx.current()?.export.volume)
-            .then_some(())
-            .ok_or(Status::CompleteAlready)?;
+        session.leave_grace(&cx.current()?.export.volume);
     } else {
         session.end_reclaims()?;
-        exports.iter().for_each(|export| _ = session.leave_grace(&export.volume));
+        exports.iter().for_each(|export| session.leave_grace(&export.volume));
     }
     let is_over = |_| {
         if exports.iter().any(|it| it.volume.is_leaving_grace()) {

@@ -38,11 +38,13 @@ pub(super) fn sequence(
 ) -> Result<(), Status> {
     // Its connection may be older than the rules. Its locks are not to outlast them.
     cx.namespace().admits(cx.peer.address.ip()).then_some(()).ok_or(Status::Access)?;
+    // A reply must not be given again under less protection.
+    let seed = (rest.len() as u64) << 8 | cx.sender.proof.map_or(0, |proof| proof.security as u64);
     let call = Measure {
         call_bytes: cx.call_bytes,
         operations,
         least_reply_bytes: cx.reply.len() + SEQUENCE_RESULT_BYTES,
-        digest: xxh3_64_with_seed(&rest[..rest.len().min(DIGEST_BYTES)], rest.len() as u64),
+        digest: xxh3_64_with_seed(&rest[..rest.len().min(DIGEST_BYTES)], seed),
     };
     let (slot, is_retry) = cx.table().claim_slot(cx.actor_on_connection(), args, call)?;
     let (highest_slot, flags) =

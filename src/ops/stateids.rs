@@ -3,7 +3,7 @@
 
 use super::context::Compound;
 use crate::proto::{
-    LockArgs, Locker, Op, OpCode, OpenArgs, OpenClaim, StateId, Status, Transfer, want,
+    ClientId, LockArgs, Locker, Op, OpCode, OpenArgs, OpenClaim, StateId, Status, Transfer, want,
 };
 use crate::xdr::{Decoder, List};
 
@@ -21,7 +21,10 @@ impl Compound<'_> {
     /// RFC 5661 §8.2.4. What is wrong with the filehandle comes first: a stateid may have moved with it.
     fn check_stateid(&self, stateid: &mut StateId, is_saved: bool) -> Result<(), Status> {
         if is_saved { self.saved() } else { self.current() }?;
-        self.substitute(stateid, is_saved)?;
+        if *stateid == StateId::CURRENT {
+            self.substitute(stateid, is_saved)?;
+            stateid.seqid = 0;
+        }
         if stateid.is_reserved() {
             Ok(())
         } else {
@@ -34,9 +37,17 @@ impl Compound<'_> {
         self.check_stateid(&mut transfer.to_stateid, false)
     }
 
+    /// RFC 5661 §2.4: a clientid with sessions means nothing in NFSv4.0, where anyone can name it.
+    pub fn check_version_of(&self, client: ClientId) -> Result<(), Status> {
+        let is_foreign = self.in_session.is_none() && self.table().has_sessions(client);
+        if is_foreign { Err(Status::StaleClientId) } else { Ok(()) }
+    }
+
     pub fn translate(&mut self, op: &mut Op<'_>) -> Result<(), Status> {
         let Some(session) = self.session() else { return Ok(()) };
         let client = session.client();
+        // RFC 5661 §8.2.3: only these two take the current stateid with its seqid.
+        let keeps_seqid = matches!(op, Op::Close(_) | Op::OpenDowngrade(_));
         let stateid = match op {
             Op::Open(args) => return self.translate_open(args),
             Op::Lock(LockArgs { locker: Locker::Existing(locker), .. }) => &mut locker.stateid,
@@ -69,6 +80,10 @@ impl Compound<'_> {
             Op::FreeStateId(stateid) => return self.substitute(stateid, false),
             _ => return Ok(()),
         };
+        if keeps_seqid {
+            self.current()?;
+            self.substitute(stateid, false)?;
+        }
         self.check_stateid(stateid, false)
     }
 

@@ -28,6 +28,11 @@ impl<'c> Storage<'c> {
         self.rule.ids_of(self.sender.credential).uid
     }
 
+    /// Whether the caller could change the object's mode.
+    pub fn owns(self, object: &Attributes) -> bool {
+        object.uid == self.export.properties.only_user.unwrap_or(self.uid())
+    }
+
     /// `call` runs twice if it would block the first time, so it may make one change at most, and
     /// that as its last step.
     pub async fn call<R: Send>(
@@ -87,7 +92,7 @@ impl<'c> Storage<'c> {
     /// have made the file with this one.
     pub async fn require_or_own(self, file: &ObjectId, needed: Rights) -> Result<(), Status> {
         match self.require(file, needed).await {
-            Err(Status::Access) if self.attributes(file).await?.uid == self.uid() => Ok(()),
+            Err(Status::Access) if self.owns(&self.attributes(file).await?) => Ok(()),
             checked => checked,
         }
     }

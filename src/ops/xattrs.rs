@@ -59,7 +59,7 @@ pub(super) async fn change(
     let node = subject(cx, Some(name))?;
     node.check_writable()?;
     let (storage, _intrusion) =
-        (cx.storage(&node), cx.intrude(&node, cx.as_intruder(Access::Write)).await?);
+        (cx.storage(&node), cx.intrude_or_delay(&node, cx.as_intruder(Access::Write)).await?);
     let before = storage.attributes(&node.id).await?.change;
     let changed =
         storage.call(Pace::Brief, |backend, cx| backend.change_xattr(cx, &node.id, name, change));

@@ -119,6 +119,10 @@ impl Table {
             .ok_or(Status::StaleClientId)
     }
 
+    pub fn has_sessions(&self, id: ClientId) -> bool {
+        self.clients.with(&id, |_, client| client.sessions.is_some()) == Some(true)
+    }
+
     pub fn destroy_client(&self, actor: Actor, id: ClientId) -> Result<(), Status> {
         let client = self.exchanged_client(id)?;
         client.check_protection(actor, OpCode::DestroyClientId)?;

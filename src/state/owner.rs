@@ -197,7 +197,7 @@ impl Table {
     }
 
     /// Frees an owner and all that it holds.
-    pub(super) fn retire_owner(&self, mut claim: OwnerClaim) {
+    pub fn retire_owner(&self, mut claim: OwnerClaim) {
         if std::mem::replace(&mut claim.retired, true) {
             return;
         }

@@ -158,7 +158,9 @@ impl Table {
 
     /// The stateid for a CB_RECALL, unless the delegation has been returned.
     pub fn stateid_to_recall(&self, held: &Holding) -> Option<StateId> {
-        self.holdings.with(held.id(), |held| self.stateid_of(held))
+        let stateid = self.holdings.with(held.id(), |held| self.stateid_of(held))?;
+        // RFC 5661 §8.2.2.
+        Some(if held.owner.has_sessions() { StateId { seqid: 0, ..stateid } } else { stateid })
     }
 
     /// A silent client's delegation goes at once, but that of one that has rebooted is kept for it.
@@ -207,6 +209,10 @@ impl Table {
             client.callback().inspect(|callback| callback.distrust());
         }
         let Some(mut claim) = held.owner.try_claim() else { return false };
+        // It may have been returned meanwhile.
+        if self.holdings.with(held.id(), |_| ()).is_none() {
+            return true;
+        }
         if !is_moot {
             self.note_revoked(held);
         }

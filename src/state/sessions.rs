@@ -11,9 +11,9 @@ use super::clients::Client;
 use super::holding::Other;
 use super::slot::{self, Slots};
 use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use super::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use super::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use super::sync::{Gate, Rcu};
-use super::{Actor, Charter, Table};
+use super::{Actor, Charter, Millis, Table};
 use crate::proto::{
     ChannelLimits, ClientId, CreateSessionArgs, CreateSessionOk, OpCode, SessionId, Status,
     session_flag,
@@ -32,6 +32,8 @@ const LEAST_REPLY_BYTES: u32 = 24 + 12 + 44;
 /// The oldest is forgotten beyond these, for a session and for a client.
 const MAX_CONNECTIONS: usize = 256;
 const MAX_CHANNELS: usize = 16;
+/// A request that runs for longer renews its lease at each sweep.
+const SLOW_REQUEST_MILLIS: u64 = 500;
 
 /// What a client has that has come by EXCHANGE_ID.
 pub(super) struct Sessions {
@@ -46,6 +48,8 @@ pub(super) struct Sessions {
     /// Delegations that it has lost, until it frees their stateids.
     pub revoked: Rcu<RedBlackTreeSetSync<Other>>,
     pub waiter_count: AtomicUsize,
+    /// The last renewal after which none of its requests was found running.
+    seen_idle: AtomicU64,
 }
 
 impl Sessions {
@@ -58,6 +62,7 @@ impl Sessions {
             has_reclaimed: AtomicBool::new(false),
             revoked: Rcu::new(RedBlackTreeSetSync::default()),
             waiter_count: AtomicUsize::new(0),
+            seen_idle: AtomicU64::new(0),
         }
     }
 
@@ -298,6 +303,27 @@ impl Table {
             let stays =
                 |other: &&Arc<Callback>| other.channel.as_ref().is_some_and(|it| it.session != *id);
             session.siblings().change_channels(|all| all.iter().filter(stays).cloned().collect());
+        }
+    }
+
+    /// RFC 5661 §8.3: a lease does not run out under a request, which may keep the client from renewing.
+    pub(super) fn renew_if_busy(&self, client: &Client, now: Millis) {
+        let (Some(sessions), Some(renewed)) = (&client.sessions, client.lease.renewed_at()) else {
+            return;
+        };
+        if now.since(renewed) < SLOW_REQUEST_MILLIS || sessions.seen_idle.load(Relaxed) == renewed.0
+        {
+            return;
+        }
+        let is_busy = |(id, _): &(SessionId, u32)| {
+            self.sessions.with(id, |_, slots| slots.iter().any(|slot| slot.is_claimed()))
+                == Some(true)
+        };
+        if sessions.list.read(|all| all.iter().any(is_busy)) == Some(true) {
+            // It fails only if the lease has ended meanwhile.
+            let _ = client.lease.renew(now);
+        } else {
+            sessions.seen_idle.store(renewed.0, Relaxed);
         }
     }
 

@@ -24,9 +24,8 @@ impl Session {
         }
     }
 
-    /// False if it has done so before.
-    pub fn leave_grace(&self, volume: &Volume) -> bool {
-        volume.note_reclaimed(&self.client)
+    pub fn leave_grace(&self, volume: &Volume) {
+        volume.note_reclaimed(&self.client);
     }
 }
 

@@ -43,6 +43,7 @@ impl Table {
                 (true, false) if client.has_state() => COURTESY_MILLIS.max(lease),
                 (true, false) => IDLE_CLIENT_LEASES * lease,
             };
+            self.renew_if_busy(&client, now);
             client.end_if_silent(now, patience);
             client.lease.ended_at().inspect(|_| self.end_sessions(&client));
             match client.lease.ended_at() {

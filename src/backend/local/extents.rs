@@ -58,8 +58,10 @@ impl Local {
             if offset.saturating_add(len) > self.mount.properties.max_file_bytes {
                 return Err(Error::TooLarge);
             }
-            let change = || retry_on_intr(|| change(fd)).or_error().inspect(|_| node.mark_dirty());
-            self.own_change(node, Own::Data, || self.change_as_caller(cx, [fd], change))
+            // One that fails may have made a part of its change.
+            let change =
+                || Ok(retry_on_intr(|| change(fd)).or_error()).inspect(|_| node.mark_dirty());
+            self.own_change(node, Own::Data, || self.change_as_caller(cx, [fd], change)?)
         })
     }
 

@@ -151,7 +151,8 @@ impl Backend for Local {
     }
 
     fn properties(&self) -> Properties {
-        self.mount.properties
+        let only_user = (!self.is_privileged()).then(|| self.identity.own_uid());
+        Properties { only_user, ..self.mount.properties }
     }
 
     fn usage(&self, cx: &Context<'_>) -> Result<Usage> {

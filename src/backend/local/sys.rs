@@ -291,5 +291,5 @@ pub(super) fn check(status: libc::c_long) -> Result<libc::c_long> {
 
 /// A file in `dir` to try things out on. It has no name, and goes with its descriptor.
 pub(super) fn unnamed_file(dir: BorrowedFd<'_>) -> Option<OwnedFd> {
-    fs::openat(dir, c".", OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty()).ok()
+    fs::openat(dir, c".", OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC, Mode::empty()).ok()
 }

@@ -138,7 +138,10 @@ impl<'a> Lane<'a> {
             let (slot, due_at, _) = &mut self.slots[reply.token];
             self.idle.push(reply.token);
             // That may be its slot's cached reply, from the trunk that was left.
-            if slot.is_resent && reply.session_flags.is_some() && reply.header.status == Status::Moved {
+            if slot.is_resent
+                && reply.session_flags.is_some()
+                && reply.header.status == Status::Moved
+            {
                 continue;
             }
             let outcome = self.job.judge(slot, &mut reply)?;

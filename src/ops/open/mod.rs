@@ -18,7 +18,7 @@ const CLIENTID_AT: usize = 16;
 
 /// RFC 7530 §16.16.
 pub(super) async fn open(cx: &mut Compound<'_>, args: &OpenArgs<'_>) -> Result<(), Status> {
-    cx.current()?;
+    let is_pseudo = cx.current()?.is_pseudo();
     let is_new = matches!(args.create, Some(CreateHow::ExclusiveWith(_)))
         || matches!(
             args.claim,
@@ -29,6 +29,7 @@ pub(super) async fn open(cx: &mut Compound<'_>, args: &OpenArgs<'_>) -> Result<(
     if is_new && cx.minor_version == 0 {
         return Err(Status::BadXdr);
     }
+    cx.check_version_of(args.owner.client)?;
     let mut claim = cx.table().claim_owner(OwnerKind::Open, args.owner, cx.now).await?;
     let request = request(cx, args.seqid, Some(CLIENTID_AT));
     // Until the owner is confirmed, a new OPEN takes the place of the one before. §16.18.5 says so
@@ -37,8 +38,13 @@ pub(super) async fn open(cx: &mut Compound<'_>, args: &OpenArgs<'_>) -> Result<(
         cx.table().drop_holdings(&mut claim);
         claim.sequence = Default::default();
     }
-    in_sequence(cx, &mut claim, request, async |cx, owner| claim::open_file(cx, owner, args).await)
-        .await
+    let open = async |cx: &mut Compound<'_>, owner: &mut _| claim::open_file(cx, owner, args).await;
+    let outcome = in_sequence(cx, &mut claim, request, open).await;
+    // Any flavor gets this far there, so it must leave nothing on another's account.
+    if is_pseudo && !claim.gate().is_confirmed() && !cx.table().has_holdings(&mut claim) {
+        cx.table().retire_owner(claim);
+    }
+    outcome
 }
 
 /// Runs `change` in its owner's sequence on the open that `stateid` names, if that owner is

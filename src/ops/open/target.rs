@@ -58,10 +58,13 @@ async fn find_or_create<'c>(
         CreateHow::ExclusiveWith(both) if both.attributes.mask.intersects(TIMES) => {
             return Err(Status::Inval);
         }
-        CreateHow::ExclusiveWith(both) => stamped(
-            both.verifier,
-            NewAttributes::parse_initial(storage, dir, both.attributes).await?,
-        ),
+        // RFC 5661 §18.16.3.
+        CreateHow::ExclusiveWith(both) => {
+            match NewAttributes::parse_initial(storage, dir, both.attributes).await {
+                Err(Status::AttrNotSupp) => return Err(Status::Inval),
+                others => stamped(both.verifier, others?),
+            }
+        }
     };
     let unchecked = matches!(how, CreateHow::Unchecked(_));
     for _ in 0..ATTEMPTS {
@@ -191,5 +194,7 @@ async fn same_create<'c>(
     // The first try may have ended before its sync.
     storage.settle(&found.file.id).await?;
     storage.settle(&dir.id).await?;
-    Ok(Target { attributes_set: stamp.mask, ..found })
+    // Anyone can read the verifier from the times.
+    let permitted = storage.owns(&attributes);
+    Ok(Target { attributes_set: stamp.mask, permitted, ..found })
 }

@@ -12,7 +12,8 @@ use super::fixture::*;
 use crate::backend::{Backend, Local};
 use crate::{Error, Export, Server};
 
-const STORED_SERVER: &str = r#"{ "format": 1, "issuer": 305419896, "id": "00112233445566778899aabbccddeeff" }"#;
+const STORED_SERVER: &str =
+    r#"{ "format": 1, "issuer": 305419896, "id": "00112233445566778899aabbccddeeff" }"#;
 const STORED_EXPORT: &str = r#"{
   "format": 1,
   "path": null,

@@ -53,6 +53,10 @@ impl<L, T> Gate<L, T> {
         Arc::new(Self { label, state: AtomicPtr::new(FREE), data: UnsafeCell::new(data) })
     }
 
+    pub fn is_claimed(&self) -> bool {
+        self.state.load(Relaxed) != FREE
+    }
+
     pub fn try_claim(self: &Arc<Self>) -> Option<Claim<L, T>> {
         self.state.compare_exchange(FREE, CLAIMED, Acquire, Relaxed).ok()?;
         Some(Claim(self.clone()))

@@ -94,6 +94,9 @@ fn an_altered_call_does_not_run_and_one_with_a_forged_header_does_not_move_the_w
             call[in_body] ^= 1;
             assert_eq!(context.decode(wire.exchange(&call)), GARBAGE);
         }
+        context.encrypts = false;
+        assert_eq!(context.attempt(&mut wire, &make), GARBAGE);
+        context.encrypts = true;
         // The xid, the sequence number, the service and the handle.
         for at in [0, 41, 47, 60] {
             let mut call = context.encode(&make);
@@ -308,5 +311,32 @@ fn only_its_machine_binds_to_or_ends_the_sessions_of_a_protected_client() {
             Status::WrongCred
         );
         assert_eq!(user.call(&mut wire, &exchange).status, Status::ClidInUse);
+    });
+}
+
+#[test]
+fn a_keytab_without_this_service_stops_the_start() {
+    in_realm(|keytab| {
+        let error = builder(&keytab.with_file_name("client.keytab")).start().err().unwrap();
+        assert!(error.to_string().contains("nfs/HOST"), "{error}");
+    });
+}
+
+#[test]
+fn a_slot_gives_its_reply_again_only_under_the_same_protection() {
+    in_realm(|keytab| {
+        let (_rig, mut wire) = serve(&keytab);
+        let mut context = Context::new(&mut wire, "daemon", Service::Privacy);
+        let known = context.call(&mut wire, &[Op::ExchangeId(exchange_id(b"name", 1))]);
+        let create = [Op::CreateSession(create_session(&known.last(), LIMITS))];
+        let CreateSessionOk { session, .. } = context.call(&mut wire, &create).last();
+        let place =
+            SequenceArgs { session, sequence: 1, slot: 0, highest_slot: 0, is_cached: true };
+        let ops = [Op::Sequence(place), Op::PutRootFh, mkdir(b"dir")];
+        let statuses = [Service::Privacy, Service::None, Service::Privacy].map(|service| {
+            context.service = service;
+            context.call(&mut wire, &ops).status
+        });
+        assert_eq!(statuses, [Status::Ok, Status::SeqFalseRetry, Status::Ok]);
     });
 }

@@ -26,7 +26,9 @@ pub fn in_realm(body: impl FnOnce(PathBuf)) {
         return skip::cannot_run("it needs krb5-kdc and krb5-admin-server");
     }
     let home = tempfile::TempDir::new().unwrap();
-    let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port();
+    // While it is held, no other realm gets that port.
+    let reserved = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+    let port = reserved.local_addr().unwrap().port();
     let output = Command::new("bash")
         .args(["-c", SCRIPT, concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lib/realm.sh")])
         .arg(home.path())
@@ -59,6 +61,8 @@ pub struct Context {
     pub handle: Vec<u8>,
     pub window: u32,
     pub service: Service,
+    /// Whether [`Service::Privacy`] does what it says.
+    pub encrypts: bool,
     /// The last one used.
     pub sequence: u32,
 }
@@ -110,7 +114,7 @@ impl Context {
         assert_eq!(major, 0);
         assert!(session.step(Some(&token), None).unwrap().is_none());
         session.verify_mic(&window.to_be_bytes(), &checksum).unwrap();
-        Self { session, handle, window, service, sequence: 0 }
+        Self { session, handle, window, service, encrypts: true, sequence: 0 }
     }
 
     fn sign(&mut self, nfs_procedure: u32, procedure: Procedure) -> Encoder {
@@ -139,7 +143,7 @@ impl Context {
                 call.opaque(&body);
                 call.opaque(&self.session.get_mic(&body).unwrap());
             }
-            Service::Privacy => call.opaque(&self.session.wrap(true, &body).unwrap()),
+            Service::Privacy => call.opaque(&self.session.wrap(self.encrypts, &body).unwrap()),
         }
         call.as_bytes().into()
     }

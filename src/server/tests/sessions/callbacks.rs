@@ -8,7 +8,8 @@ fn recalled(rig: &Rig) -> (Seated, Vec<u8>, StateId, Called) {
     let delegation = holder.open(&file, share::READ).1.expect("a delegation");
     rig.peer().starting(&[put(&file), write(ANONYMOUS, 0, b"x")]);
     let called = holder.callback();
-    let recall = RecallArgs { stateid: delegation, truncate: false, handle: Bounded(&file) };
+    let stateid = StateId { seqid: 0, ..delegation };
+    let recall = RecallArgs { stateid, truncate: false, handle: Bounded(&file) };
     assert_eq!(called.parts().1, Some(CallbackOp::Recall(recall)));
     (holder, file, delegation, called)
 }
@@ -99,4 +100,15 @@ fn a_waiter_is_told_when_its_own_range_is_free() {
     );
     waiter.answer(&called, Status::Ok);
     waiter.on(&file, wait).ok();
+}
+
+#[test]
+fn naming_the_holder_in_a_later_operation_spares_no_recall() {
+    let rig = Rig::memory();
+    let (mut holder, mut other) = (Seated::new(&rig), Seated::new(&rig));
+    let file = rig.peer().file("file", 0o666);
+    holder.open(&file, share::READ).1.expect("a delegation");
+    let disguise = Op::Open(holder.owner.claim(OpenClaim::Handle, share::READ));
+    let answer = other.call(&[put(&file), write(ANONYMOUS, 0, b"x"), disguise]);
+    assert_eq!((answer.status, answer.results.len()), (Status::Delay, 2));
 }

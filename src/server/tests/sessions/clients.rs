@@ -122,6 +122,7 @@ fn the_grace_period_ends_when_the_last_known_client_has_reclaimed() {
         client.call(&[Op::ReclaimComplete(false)]).ok();
         assert_eq!(client.on(&file, reclaim).status, Status::NoGrace);
         assert_eq!(client.call(&[Op::ReclaimComplete(false)]).status, Status::CompleteAlready);
+        client.on(&file, Op::ReclaimComplete(true)).ok();
     }
     newcomer.on(&file, open).ok();
 }
@@ -175,4 +176,44 @@ fn a_filehandle_under_the_wrong_flavor_gives_the_right_ones_and_nothing_else() {
         let answer = client.call(ops);
         assert_eq!((answer.status, answer.results.len()), (status, results), "{ops:?}");
     }
+}
+
+/// §2.4
+#[test]
+fn a_client_id_with_sessions_is_stale_in_nfsv4_0() {
+    let rig = Rig::memory();
+    let (mut owner, mut peer) = (Seated::new(&rig).owner, rig.peer());
+    let (file, span) = (peer.file("file", 0o666), (LockType::Write, 0, 1));
+    let OpenArgs { owner: name, .. } = owner.open(b"file", share::READ, 0);
+    for op in [
+        Op::Open(owner.open(b"file", share::READ, 0)),
+        owner.sibling("locker").first_lock(&mut owner, ANONYMOUS, span),
+        owner.test(span),
+        Op::ReleaseLockOwner(name),
+        Op::DelegPurge(name.client),
+        Op::Renew(name.client),
+    ] {
+        assert_eq!(peer.on(&file, op).status, Status::StaleClientId, "{op:?}");
+    }
+}
+
+/// §8.3
+#[test]
+fn a_lease_does_not_run_out_under_a_request() {
+    let gate = Gate::default();
+    let rig = Rig::built(on_loopback(gate.export()).lease_seconds(3));
+    let (mut client, file) = (Seated::new(&rig), rig.peer().file("file", 0o666));
+    let (open, _) = client.open(&file, share::BOTH | want::NOTHING);
+    let lock = client.first_lock(open, (LockType::Write, 0, 1));
+    client.on(&file, lock).ok();
+    let call = call_in(2, &[client.place(1, 1, false), Op::PutRootFh, mkdir(b"dir")]);
+    gate.shut();
+    client.wire.send(&record(&[&call]));
+    gate.wait_until_holding(1);
+    std::thread::sleep(std::time::Duration::from_secs(4));
+    let mut rival = rig.peer();
+    let test = rival.owner().test((LockType::Write, 0, 1));
+    let status = rival.on(&file, test).status;
+    gate.open();
+    assert_eq!(status, Status::Denied);
 }

@@ -1,7 +1,11 @@
 //! What NFSv4.2 adds (RFC 7862 and RFC 8276).
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use super::super::fixture::*;
 use crate::Export;
+use crate::backend::Error;
 use crate::xdr::List;
 
 fn extent(offset: u64, length: u64) -> ExtentArgs {
@@ -173,4 +177,30 @@ fn a_back_end_that_lacks_them_offers_none() {
         client.on(&to, get_attr(&[Attr::XattrSupport])).attributes(1).xattr_support,
         Some(false)
     );
+}
+
+#[test]
+fn a_stable_change_is_sent_again_if_another_sync_may_have_been_given_its_error() {
+    let (gate, fails) = (Gate::default(), Arc::new(AtomicBool::new(false)));
+    let (own_gate, own_fails) = (gate.clone(), fails.clone());
+    let rig = Rig::of(Spy::export(move |cx, event| match event {
+        Event::Sync(..) if own_fails.load(SeqCst) => Err(Error::Io),
+        event => own_gate.pass(cx, event),
+    }));
+    let (mut client, mut other) = (Seated::new(&rig), rig.peer());
+    let file = other.file("file", 0o666);
+    let stable =
+        WriteArgs { stateid: ANONYMOUS, offset: 0, stability: Stability::FileSync, data: b"x" };
+    for (slot, op) in [(1, Op::Deallocate(extent(0, 1))), (2, Op::Write(stable))] {
+        let call = call_in(2, &[client.place(slot, 1, false), put(&file), op]);
+        gate.shut();
+        client.wire.send(&record(&[&call]));
+        gate.wait_until_holding(slot as usize);
+        fails.store(true, SeqCst);
+        let commit = other.on(&file, Op::Commit(CommitArgs { offset: 0, count: 0 })).status;
+        fails.store(false, SeqCst);
+        gate.open();
+        let status = results_of(&client.wire.reply_to(&call).unwrap()).status;
+        assert_eq!((commit, status), (Status::Io, Status::Delay), "{op:?}");
+    }
 }

@@ -108,7 +108,7 @@ fn an_exclusive_create_sets_attributes_and_is_known_again_by_its_verifier() {
             });
             client.on(&root, open).status
         };
-        let masked = fattr!(mode_umask: ModeUmask { mode: 0o666, umask: 0o026 });
+        let masked = fattr!(mode_umask: ModeUmask { mode: 0o444, umask: 0o026 });
         assert_eq!(attempt([1; 8], fattr!(time_modify_set: SetTime::ServerTime)), Status::Inval);
         assert_eq!(
             attempt([1; 8], fattr!(mode: 0, mode_umask: ModeUmask { mode: 0, umask: 0 })),
@@ -119,7 +119,7 @@ fn an_exclusive_create_sets_attributes_and_is_known_again_by_its_verifier() {
             [Status::Ok, Status::Ok, Status::Exist]
         );
         let file = peer.find("file");
-        assert_eq!(peer.attributes(&file).mode, Some(0o640));
+        assert_eq!(peer.attributes(&file).mode, Some(0o440));
         assert_eq!(client.on(&file, set_attr(masked)).status, Status::Inval);
         assert_eq!(
             peer.on(
