@@ -54,8 +54,12 @@ fn memory_conforms_and_gets_all_its_space_back() {
     let report = conformance::run(&memory, Options::each_caller());
     println!("{report}");
     assert!(report.passed());
-    let is_lacking = |outcome: &_| matches!(outcome, Outcome::NotApplicable(why) if why.contains("lacks"));
-    let mut skipped = report.cases().iter().filter(|case| case.outcome != Outcome::Passed && !is_lacking(&case.outcome));
+    let is_lacking =
+        |outcome: &_| matches!(outcome, Outcome::NotApplicable(why) if why.contains("lacks"));
+    let mut skipped = report
+        .cases()
+        .iter()
+        .filter(|case| case.outcome != Outcome::Passed && !is_lacking(&case.outcome));
     assert!(skipped.all(|case| case.name == "one_user_owns_what_anyone_makes"));
     assert_eq!(memory.usage(&CX), usage);
     assert_eq!(memory.attributes(&CX, &memory.root()).unwrap().links, 2);

@@ -12,7 +12,7 @@ def rows: . as $runs | in_order([.place, .row])[] as [$place, $row]
     | if map(.bytes) | unique | length > 1
       then error("the servers ran \($row) with transfers of different sizes") else . end
     | {$place, $row, own: figures(. == "Trunkline"), floor: figures(. == "floor"),
-       peer: figures(. != "Trunkline" and . != "floor")}
+       sessions: figures(. == "4.1"), peer: figures(IN("Trunkline", "floor", "4.1") | not)}
     | .ratio = .own.rate / .peer.rate;
 
 # With three significant digits.
