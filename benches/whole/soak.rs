@@ -4,27 +4,35 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use trunkline::client::bench::{self, Settings, Workload};
-use trunkline::client::{Client, LockKind, Options, Target};
+use trunkline::client::{Access, Client, LockKind, Options, Target};
 
 use crate::Result;
 use crate::process::Process;
 
 const MINUTES: u32 = 10;
 const LEASE_SECONDS: &str = "5";
+/// Enough that a name comes again only after a lease.
+const NAMES: usize = 1500;
 
-/// One client's life. Every third leaves its open and its lock behind.
+/// One client's life. Every third leaves its open and its lock behind, which the server keeps until
+/// the next visitor of that file wants the lock.
 fn visit(target: &Target, number: usize) -> Result {
     let mut client = Client::connect(target, &Options::default())?;
-    let (root, name) = (client.root(), number.to_string());
-    let mut file = client.create(&root, &name, 0o644)?;
+    let (root, name) = (client.root(), (number % NAMES).to_string());
+    let vanishes = number.is_multiple_of(3);
+    let mut file = match vanishes && number >= NAMES {
+        true => client.open(&root, &name, Access::ReadWrite)?,
+        false => client.create(&root, &name, 0o644)?,
+    };
     client.write(&mut file, 0, &vec![1; 1 << (number % 21)])?;
     client.lock(&mut file, 0..10, LockKind::Exclusive)?;
     client.commit(&mut file)?;
     client.list(&root)?;
-    if !number.is_multiple_of(3) {
+    if !vanishes {
         client.close(file)?;
+        client.remove(&root, &name)?;
     }
-    Ok(client.remove(&root, &name)?)
+    Ok(())
 }
 
 pub fn run() -> Result {

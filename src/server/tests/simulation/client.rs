@@ -341,6 +341,10 @@ impl Client {
             }
             // It was revoked, or returned by the same call before.
             (Status::BadStateId | Status::DelegRevoked, Intent::GiveBack(_)) => self.intent = None,
+            // The server may have restarted while the export was away, and have its state back.
+            (Status::StaleClientId, Intent::Lock(_)) => {
+                (self.identity, self.intent) = (Identity::None, Some(Intent::Prove));
+            }
             (Status::StaleClientId | Status::StaleStateId, _) => {
                 // The server cannot know that its reclaims after the last restart were not complete.
                 self.lock
