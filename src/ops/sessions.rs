@@ -154,6 +154,8 @@ pub(super) async fn end_reclaims(cx: &Compound<'_>, one_file_system: bool) -> Re
         session.end_reclaims()?;
         exports.iter().for_each(|export| session.leave_grace(&export.volume));
     }
+    // One that is late gets its record back.
+    cx.shared().registrar.ring();
     let is_over = |_| {
         if exports.iter().any(|it| it.volume.is_leaving_grace()) {
             Err(Status::Delay)

@@ -7,12 +7,13 @@
 //! - Nobody gets state before their record is written.
 //! - Nobody's state gives way before their record is removed (§9.6.3.4.1), or says that a
 //!   delegation was revoked. So too the grace period ends only once the records of those who did
-//!   not come back are removed (§9.6.3.4.2).
+//!   not come back are removed (§9.6.3.4.2), and of those who still owe a RECLAIM_COMPLETE.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::clients::Client;
+use super::sessions::Sessions;
 use super::sync::Map;
 use super::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use super::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
@@ -50,6 +51,16 @@ struct Member {
     loses_delegation: AtomicBool,
     /// What its record says of either.
     loss_recorded: AtomicBool,
+    /// The grace period ended before its RECLAIM_COMPLETE.
+    is_overdue: AtomicBool,
+}
+
+impl Member {
+    /// RFC 5661 §8.4.3: it may still believe in locks that others have had since, so it has no record.
+    fn is_withheld(&self) -> bool {
+        let is_reclaiming = |sessions: &Sessions| !sessions.has_reclaimed.load(Acquire);
+        self.is_overdue.load(Relaxed) && self.client.sessions.as_deref().is_some_and(is_reclaiming)
+    }
 }
 
 /// In the count of running reclaims: no more are admitted.
@@ -169,6 +180,8 @@ impl Volume {
                 Err(Status::NoGrace)
             }
             Some(record) if !(delegation && record.lost_delegation) => Ok(reclaim),
+            // RFC 5661 §8.4.3.
+            None if claim.gate().has_sessions() => Err(Status::NoGrace),
             _ => Err(Status::ReclaimBad),
         }
     }
@@ -220,6 +233,7 @@ impl Volume {
                 inherits_loss,
                 loses_delegation: AtomicBool::new(false),
                 loss_recorded: AtomicBool::new(false),
+                is_overdue: AtomicBool::new(false),
             };
             client.memberships.fetch_add(1, Relaxed);
             if !recovery.members.insert_new(client.id, Arc::new(member)) {
@@ -291,9 +305,17 @@ impl Registrar {
                 member.client.lease.ended_at().is_some()
                     || ((!in_grace || ends_grace) && self.is_leaving(member, now, patience))
             });
+        for member in staying.iter().filter(|_| ends_grace) {
+            let is_done = recovery.reclaimed.with(&member.client.name, |_, ()| ()).is_some();
+            member.is_overdue.store(!is_done, Relaxed);
+        }
+        let (withheld, staying): (Vec<_>, Vec<_>) =
+            staying.into_iter().partition(|member| member.is_withheld());
+        withheld.iter().for_each(|member| member.recorded.store(false, Release));
         let owns_record = |client: &Client| self.written.get(&client.name) == Some(&client.id);
         let mut changes: Vec<_> = leaving
             .iter()
+            .chain(&withheld)
             .filter(|member| owns_record(&member.client))
             .map(|member| RecordChange::Remove(member.client.name.clone()))
             .collect();
@@ -334,10 +356,14 @@ impl Registrar {
         for (member, lost_delegation) in joining {
             self.note_recorded(&member, lost_delegation);
         }
-        for Member { client, .. } in leaving.iter().map(|member| &**member) {
+        for Member { client, .. } in leaving.iter().chain(&withheld).map(|member| &**member) {
             if self.written.get(&client.name) == Some(&client.id) {
                 self.written.remove(&client.name);
             }
+        }
+        // With no record it can reclaim no delegation either.
+        withheld.iter().for_each(|member| member.loss_recorded.store(true, Release));
+        for Member { client, .. } in leaving.iter().map(|member| &**member) {
             self.idle_since.remove(&client.id);
             recovery.members.remove_if(&client.id, |_| true);
             client.memberships.fetch_sub(1, Release);

@@ -217,3 +217,32 @@ fn a_lease_does_not_run_out_under_a_request() {
     gate.open();
     assert_eq!(status, Status::Denied);
 }
+
+/// §8.4.3
+#[test]
+fn a_client_that_has_not_ended_its_reclaims_in_time_cannot_reclaim_again_until_it_does() {
+    let mut rig = Rig::with_lease(Store::Unprivileged, 3);
+    let (file, names) = (local_file(&rig), [b"late", b"mute"]);
+    for mut client in names.map(|name| Seated::named(rig.address(), name, LIMITS)) {
+        client.call(&[Op::ReclaimComplete(false)]).ok();
+        client.open(&file, share::READ | want::NOTHING);
+    }
+    let reclaim = |rig: &Rig, name: &[u8; 4]| {
+        let mut client = Seated::named(rig.address(), name, LIMITS);
+        let claim = client.owner.claim(OpenClaim::Previous(DelegationType::None), share::READ);
+        (client.on(&file, Op::Open(claim)).status, client)
+    };
+    rig.crash();
+    let [(first, mut late), (second, mut mute)] = names.map(|name| reclaim(&rig, name));
+    assert_eq!([first, second], [Status::Ok; 2]);
+    eventually(&[Status::Grace], || {
+        late.status_flags();
+        mute.status_flags();
+        let status = mute.on(&file, read(ANONYMOUS, 0, 1)).status;
+        (status == Status::Ok).then_some(()).ok_or(status)
+    });
+    late.call(&[Op::ReclaimComplete(false)]).ok();
+    late.open(&file, share::READ | want::NOTHING);
+    rig.crash();
+    assert_eq!(names.map(|name| reclaim(&rig, name).0), [Status::Ok, Status::NoGrace]);
+}

@@ -324,7 +324,12 @@ impl Client {
         let status = if is_stale { Status::StaleStateId } else { status };
         match (status, intent) {
             (Status::Ok, _) => return self.succeed(intent, result, until),
-            (Status::Moved, _) => (self.server, self.identity) = (1 - self.server, Identity::None),
+            (Status::Moved, _) => {
+                // The other server cannot know that its reclaims were not complete.
+                self.lock
+                    .take_if(|_| matches!(intent, Intent::ReclaimOpen(_) | Intent::ReclaimLock(_)));
+                (self.server, self.identity) = (1 - self.server, Identity::None)
+            }
             (Status::Io, Intent::Commit(_)) => {
                 self.intent = Some(Intent::Write(Stability::Unstable))
             }
