@@ -1,4 +1,4 @@
-//! What the targets in `fuzz/` do with their bytes. Each panics on a fault. They are no part of the API.
+//! What the targets in `.fuzz/` do with their bytes. Each panics on a fault. They are no part of the API.
 
 mod samples;
 #[cfg(test)]
