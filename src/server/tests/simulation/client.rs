@@ -53,6 +53,8 @@ pub struct Client {
     is_new: [bool; 2],
     /// The same since its last RECLAIM_COMPLETE.
     is_reclaiming: [bool; 2],
+    /// With sessions: its open is a reclaimed one, whose record goes if RECLAIM_COMPLETE is late.
+    may_lack_record: bool,
     xid: u32,
     /// With when it was first sent, and last.
     call: Option<(Vec<u8>, u64, u64)>,
@@ -89,6 +91,7 @@ impl Client {
             identity,
             is_new: [false; 2],
             is_reclaiming: [false; 2],
+            may_lack_record: false,
             xid,
             call,
             intent,
@@ -368,6 +371,9 @@ impl Client {
             ) => {
                 // A lock that is being reclaimed can be late, though the open was in time.
                 self.open.take_if(|_| matches!(intent, Intent::ReclaimLock(_)));
+                if status == Status::NoGrace && self.may_lack_record {
+                    (self.open, self.lock) = (None, None);
+                }
                 let (index, lost) = (self.index, self.beliefs().map(|it| *it).collect::<Vec<_>>());
                 assert!(
                     lost.iter().all(|it| it.until <= now),
@@ -399,6 +405,7 @@ impl Client {
         match intent {
             Intent::Open(grant) => {
                 let opened: OpenOk<'_> = result.get().unwrap();
+                self.may_lack_record = false;
                 (self.open_id, self.is_new[self.server]) = (Some(opened.stateid), false);
                 if opened.flags & open_flag::CONFIRM != 0 {
                     self.intent = Some(Intent::Confirm(grant));
@@ -443,6 +450,7 @@ impl Client {
                 self.locker.renew();
             }
             Intent::ReclaimOpen(_) => {
+                self.may_lack_record = self.has_sessions;
                 self.is_new[self.server] = false;
                 self.open_id = result.get().ok();
                 self.open.iter_mut().for_each(|open| open.until = until);
