@@ -57,15 +57,6 @@ impl Node {
         }
     }
 
-    /// Brings its count into the cache. Unlike the changes that a copy of its parent makes to such counts,
-    /// these loads overlap.
-    fn touch(&self) {
-        std::hint::black_box(match self {
-            Self::Leaf(locks) => Arc::strong_count(locks),
-            Self::Branch(children) => Arc::strong_count(children),
-        });
-    }
-
     fn join(&self, next: &Self) -> Self {
         match (self, next) {
             (Self::Leaf(a), Self::Leaf(b)) => Self::Leaf(splice(b, 0..0, a.iter().copied())),
@@ -123,7 +114,6 @@ impl<const BY_HOLDER: bool> Tree<BY_HOLDER> {
                 ));
             }
         };
-        children.iter().for_each(|child| child.node.touch());
         let at = children.partition_point(|child| child.first <= key).saturating_sub(1);
         let (part, node) = match Self::changed(&children[at].node, key, new) {
             node if !node.is_too_small() => (at..at + 1, node),
@@ -156,9 +146,8 @@ impl<const BY_HOLDER: bool> Tree<BY_HOLDER> {
                     (node, after) = (&children[at - 1].node, children.get(at).or(after));
                 }
                 Node::Leaf(locks) => {
-                    // A leaf is often cold, and then a scan is quicker than one miss after another.
                     let (low, high) =
-                        locks.split_at(locks.iter().filter(|lock| is_low(Self::key(lock))).count());
+                        locks.split_at(locks.partition_point(|lock| is_low(Self::key(lock))));
                     return [low.last(), high.first().or_else(|| after.map(Child::first_lock))];
                 }
             }
