@@ -159,7 +159,7 @@ impl Core {
             if std::mem::replace(&mut has_passed, true) {
                 return std::task::Poll::Ready(());
             }
-            self.next_turn.borrow_mut().push(cx.waker().clone());
+            self.wake_next_turn(cx.waker());
             std::task::Poll::Pending
         })
         .await;
