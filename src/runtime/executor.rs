@@ -34,7 +34,7 @@ struct Task {
 pub(crate) struct Core {
     /// A task is `None` while it is being polled.
     tasks: RefCell<Slab<Option<Task>>>,
-    pub(super) next_turn: RefCell<Vec<Waker>>,
+    next_turn: RefCell<Vec<Waker>>,
     pub(super) timers: Timers,
     pub(super) helpers: Helpers,
     pub(super) ring: Ring,
@@ -150,6 +150,11 @@ impl Core {
 
     pub(super) fn has_nothing_to_do(&self) -> bool {
         self.helpers.are_idle() && !self.ring.has_work() && !self.mailbox.has_ready()
+    }
+
+    /// Wakes a task after the core has seen to its ring, so that polling starves nothing.
+    pub fn wake_next_turn(&self, waker: &Waker) {
+        self.next_turn.borrow_mut().push(waker.clone());
     }
 
     /// Goes on once the core has seen to its ring.

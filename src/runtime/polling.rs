@@ -45,11 +45,6 @@ impl Core {
 
 #[cfg(feature = "rdma")]
 impl Core {
-    /// Wakes a task after the core has seen to its ring, so that polling starves nothing.
-    pub fn wake_next_turn(&self, waker: &std::task::Waker) {
-        self.next_turn.borrow_mut().push(waker.clone());
-    }
-
     /// Whether a task that last found work at `busy_at` should go on polling.
     pub fn may_spin(&self, busy_at: std::time::Instant) -> bool {
         self.helpers.are_idle() && busy_at.elapsed() < super::executor::SPIN
