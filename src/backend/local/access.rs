@@ -3,7 +3,8 @@
 use super::Local;
 use super::change::{self, Clock, SystemClock};
 use super::node::Node;
-use super::sys::{self, OrError, Stat};
+use super::stat::Stat;
+use super::sys::{self, OrError};
 use crate::backend::{Caller, Context, Error, Result, Rights};
 
 fn known_rights(node: &Node, stat: &Stat, user: &Caller<'_>) -> Option<Rights> {
@@ -11,7 +12,7 @@ fn known_rights(node: &Node, stat: &Stat, user: &Caller<'_>) -> Option<Rights> {
     match user.uid {
         0 if stat.is_dir() || stat.mode() & 0o111 != 0 => Some(Rights::all()),
         0 => Some(Rights::READ | Rights::WRITE),
-        uid if uid == stat.0.stx_uid => Some(Rights::from_bits_truncate((stat.mode() >> 6) as u8)),
+        uid if uid == stat.uid => Some(Rights::from_bits_truncate((stat.mode() >> 6) as u8)),
         _ => node.verdicts.get(stat, user),
     }
 }

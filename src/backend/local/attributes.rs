@@ -9,8 +9,9 @@ use super::Local;
 use super::change::{self, Clock, SystemClock};
 use super::node::Node;
 use super::recent::Glance;
-use super::sys::{OrError, Stat, timestamp};
-use crate::backend::{Attributes, Changes, Context, Device, Error, Kind, Result, Rights, SetTime};
+use super::stat::Stat;
+use super::sys::OrError;
+use crate::backend::{Attributes, Changes, Context, Error, Kind, Result, Rights, SetTime};
 
 /// How often ctime is touched, a millisecond apart, to make room for a higher change attribute.
 const TOUCH_ATTEMPTS: usize = 1000;
@@ -30,21 +31,20 @@ impl Local {
         &Glance { moment, ref stat }: &Glance,
         may_block: bool,
     ) -> Result<Attributes> {
-        let raw = &stat.0;
         Ok(Attributes {
             kind: stat.kind(),
             file_id: stat.inode(),
             change: self.changes.value(moment, self.changes.sample(stat), may_block)?,
             mode: stat.mode(),
-            links: raw.stx_nlink,
-            uid: raw.stx_uid,
-            gid: raw.stx_gid,
-            size: raw.stx_size,
-            used_bytes: raw.stx_blocks.saturating_mul(512),
-            device: Device { major: raw.stx_rdev_major, minor: raw.stx_rdev_minor },
-            accessed: timestamp(raw.stx_atime),
-            modified: timestamp(raw.stx_mtime),
-            changed: timestamp(raw.stx_ctime),
+            links: stat.links,
+            uid: stat.uid,
+            gid: stat.gid,
+            size: stat.size,
+            used_bytes: stat.blocks.saturating_mul(512),
+            device: stat.device,
+            accessed: stat.accessed(),
+            modified: stat.modified(),
+            changed: stat.changed(),
         })
     }
 
@@ -83,7 +83,7 @@ impl Local {
             if attempt > 0 {
                 std::thread::sleep(Duration::from_millis(1));
             }
-            let same_atime = Some(SetTime::To(timestamp(stat.0.stx_atime)));
+            let same_atime = Some(SetTime::To(stat.accessed()));
             if self.set_times(fd, same_atime, None).is_err() {
                 return;
             }

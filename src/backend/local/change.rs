@@ -19,7 +19,8 @@ use rustix::fs::{self, Mode};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::locks::{read_if, write};
-use super::sys::{self, Stat};
+use super::stat::Stat;
+use super::sys;
 use crate::backend::Result;
 
 /// Five of the longest ticks. Clients remember values, so this must never shrink.
@@ -118,9 +119,9 @@ impl<C: Clock> ChangeValues<C> {
     }
 
     pub fn sample(&self, stat: &Stat) -> Sample {
-        let s = &stat.0;
-        let mtime = (s.stx_mtime.tv_sec, s.stx_mtime.tv_nsec);
-        let looks = (s.stx_size, s.stx_mode, s.stx_nlink, s.stx_uid, s.stx_gid, mtime);
+        let mtime = (stat.modified().seconds, stat.modified().nanos);
+        let looks =
+            (stat.size, stat.kind() as u8, stat.mode(), stat.links, stat.uid, stat.gid, mtime);
         let looks = if self.is_coarse() { self.hasher.hash_one(looks) } else { 0 };
         Sample { inode: stat.inode(), ctime_nanos: stat.ctime_nanos(), looks }
     }

@@ -10,7 +10,8 @@ use rustix::pipe::{SpliceFlags, splice};
 use super::change::{Clock, SystemClock};
 use super::locks::{read, read_if, write};
 use super::node::{Io, Node, Purpose};
-use super::sys::{OrError, Stat};
+use super::stat::Stat;
+use super::sys::OrError;
 use super::watching::Own;
 use super::{Local, recent};
 use crate::backend::{Context, Durability, Error, Kind, ReadOutcome, Result};
@@ -113,7 +114,7 @@ impl Local {
                     Err(_) => return Err(Error::Unsupported),
                 }
             }
-            let size = Stat::of_live(fd)?.0.stx_size;
+            let size = Stat::of_live(fd)?.size;
             Ok(ReadOutcome { len, at_end: len == 0 || at >= size })
         })
     }
@@ -144,7 +145,7 @@ impl Local {
             {
                 return Ok(ReadOutcome { len, at_end: false });
             }
-            let at_end = self.with_new_glance(cx, node, |glance| end >= glance.stat.0.stx_size)?;
+            let at_end = self.with_new_glance(cx, node, |glance| end >= glance.stat.size)?;
             if at_end || len == wanted {
                 return Ok(ReadOutcome { len, at_end });
             }

@@ -7,7 +7,8 @@ use rustix::io::{Errno, retry_on_intr};
 
 use super::Local;
 use super::node::{Node, Purpose};
-use super::sys::{self, OrError, Stat};
+use super::stat::Stat;
+use super::sys::{self, OrError};
 use super::watching::Own;
 use crate::backend::{Context, Error, Extent, Result};
 
@@ -28,7 +29,7 @@ impl Local {
     ) -> Result<Option<u64>> {
         // All I/O names its offset, so the descriptor's own is free to move.
         self.with_file(cx, node, Purpose::Read, |fd| {
-            if offset >= Stat::of_live(fd)?.0.stx_size {
+            if offset >= Stat::of_live(fd)?.size {
                 return Ok(None);
             }
             match fs::seek(

@@ -11,7 +11,8 @@
 use std::ffi::CStr;
 use std::os::fd::BorrowedFd;
 
-use super::sys::{Handle, OrError, Stat};
+use super::stat::Stat;
+use super::sys::{Handle, OrError};
 use crate::backend::{Error, ObjectId, Result};
 
 const WITH_HANDLE: u8 = 1;

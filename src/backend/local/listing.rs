@@ -10,7 +10,8 @@ use rustix::fs::{self, RawDir, SeekFrom};
 use super::Local;
 use super::node::Node;
 use super::recent::Glance;
-use super::sys::{LISTING, OrError, Stat};
+use super::stat::Stat;
+use super::sys::{LISTING, OrError};
 use crate::backend::{Attributes, Context, DirEntry, Error, ObjectId, Result, Rights};
 
 /// Small enough that little is read in vain when a reply fills up.

@@ -11,7 +11,8 @@ use std::sync::{RwLock, RwLockReadGuard};
 use rustix::fs::OFlags;
 
 use super::locks::{read_if, write};
-use super::sys::{FdPaths, OrError, Stat};
+use super::stat::Stat;
+use super::sys::{FdPaths, OrError};
 use crate::backend::{Error, Result};
 
 const SET_GID: u32 = 0o2000;
@@ -36,7 +37,7 @@ impl Loans {
         let _alone = write(&self.lock);
         let stat = Stat::of_live(fd)?;
         // Setting the mode would drop a set-group-id bit for good if the group is not ours.
-        if stat.0.stx_uid != owner || (stat.mode() & SET_GID != 0 && !is_own(stat.0.stx_gid)) {
+        if stat.uid != owner || (stat.mode() & SET_GID != 0 && !is_own(stat.gid)) {
             return Err(Error::AccessDenied);
         }
         let right = match flags {

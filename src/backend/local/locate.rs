@@ -11,7 +11,8 @@ use super::index::Sighting;
 use super::mount::{self, Found};
 use super::names::check_name;
 use super::node::Node;
-use super::sys::{OrError, PATH_ONLY, Stat};
+use super::stat::Stat;
+use super::sys::{OrError, PATH_ONLY};
 use super::{Local, id, recent, search};
 use crate::backend::{Context, Error, Kind, Object, ObjectId, Result, Rights};
 
@@ -69,7 +70,7 @@ impl Local {
             None => self.open_by_handle(id)?,
         };
         // The inode number may have passed to another object.
-        if found.id == *id && found.stat.0.stx_nlink > 0 { Ok(found) } else { Err(Error::Stale) }
+        if found.id == *id && found.stat.links > 0 { Ok(found) } else { Err(Error::Stale) }
     }
 
     fn open_by_handle(&self, id: &ObjectId) -> Result<Found> {

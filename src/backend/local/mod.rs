@@ -24,6 +24,7 @@ mod names;
 mod node;
 mod recent;
 mod search;
+mod stat;
 mod sys;
 #[cfg(test)]
 mod tests;
@@ -51,7 +52,8 @@ use self::index::Index;
 use self::loans::Loans;
 use self::mount::Mount;
 use self::node::Node;
-use self::sys::{FdPaths, OrError, Stat};
+use self::stat::Stat;
+use self::sys::{FdPaths, OrError};
 use self::watcher::Watcher;
 use self::watching::Own;
 use super::{

@@ -8,7 +8,8 @@ use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
 use super::id::Scheme;
-use super::sys::{self, CONFINED, OrError, PATH_ONLY, Stat};
+use super::stat::Stat;
+use super::sys::{self, CONFINED, OrError, PATH_ONLY};
 use crate::backend::{Error, ObjectId, Properties, Result};
 
 const EXT4: u32 = 0xef53;
@@ -75,7 +76,7 @@ impl Mount {
             max_file_bytes: (getrlimit(Resource::Fsize).current.into_iter())
                 .chain(largest_offset(root.as_fd()))
                 .fold(usual.max_file_bytes, u64::min),
-            time_step_nanos: if root_stat.0.stx_ctime.tv_nsec == 0 { 1_000_000_000 } else { 1 },
+            time_step_nanos: if root_stat.changed().nanos == 0 { 1_000_000_000 } else { 1 },
             ..usual
         };
         let counts_links = is_local && magic != OVERLAY;
@@ -104,9 +105,8 @@ impl Mount {
     /// Whether an object is on this file system. A Btrfs subvolume is not: its inode numbers
     /// repeat ours. Only directories are compared, as overlayfs gives files their layer's device.
     pub fn holds(&self, stat: &Stat) -> bool {
-        let device = |stat: &Stat| (stat.0.stx_dev_major, stat.0.stx_dev_minor);
-        stat.0.stx_mnt_id == self.root_stat.0.stx_mnt_id
-            && (!stat.is_dir() || device(stat) == device(&self.root_stat))
+        stat.mount_id == self.root_stat.mount_id
+            && (!stat.is_dir() || stat.home_device == self.root_stat.home_device)
     }
 
     pub fn identify(&self, fd: OwnedFd) -> Result<Found> {

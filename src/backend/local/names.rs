@@ -11,7 +11,8 @@ use super::change::{self, Clock, SystemClock};
 use super::id::Scheme;
 use super::mount::Found;
 use super::node::Node;
-use super::sys::{self, CONFINED, OrError, PATH_ONLY, Stat};
+use super::stat::Stat;
+use super::sys::{self, CONFINED, OrError, PATH_ONLY};
 use crate::backend::{
     Changes, Context, Created, Device, DirChange, Error, Kind, NewObject, Result, Timestamp,
 };
@@ -77,9 +78,9 @@ impl Local {
         let born = Some(stat.born()).filter(|born| *born != Timestamp::default());
         // Other storage has its own clock and its own idea of owners.
         !self.mount.is_local
-            || (stat.0.stx_uid == self.identity.effective(&cx.caller).uid
+            || (stat.uid == self.identity.effective(&cx.caller).uid
                 && !born.is_some_and(is_old)
-                && !is_old(sys::timestamp(stat.0.stx_mtime)))
+                && !is_old(stat.modified()))
     }
 
     /// Gives a new object its attributes, or removes it. Runs as the caller.
@@ -202,7 +203,7 @@ impl Local {
 
     /// Forgets an object if the name that it has just lost was its last.
     fn note_unlinked(&self, victim: Found) {
-        let had_one_name = victim.stat.is_dir() || victim.stat.0.stx_nlink <= 1;
+        let had_one_name = victim.stat.is_dir() || victim.stat.links <= 1;
         let is_gone = (had_one_name && !self.mount.counts_links)
             || Stat::of_live(&victim.fd).is_err_and(|error| error == Error::Stale);
         if !is_gone {

@@ -9,7 +9,8 @@ use rustix::fs::OFlags;
 use super::gate::SyncGate;
 use super::locks::read;
 use super::mount::Found;
-use super::sys::{self, FdPaths, OrError, Stat};
+use super::stat::Stat;
+use super::sys::{self, FdPaths, OrError};
 use super::verdicts::Verdicts;
 use crate::backend::{Durability, Error, Kind, ObjectId, Result};
 

@@ -12,7 +12,7 @@ use foldhash::quality::FixedState;
 use super::Local;
 use super::locate::now_seconds;
 use super::node::Node;
-use super::sys::Stat;
+use super::stat::Stat;
 use crate::backend::{Context, Result};
 
 const HINTS: usize = 1024;
@@ -66,7 +66,7 @@ fn keep(cx: &Context<'_>, node: &Node, glance: Glance) {
 
 /// The size that a live file has had at some time since the request arrived, if that is known.
 pub(super) fn size_since_arrival(cx: &Context<'_>, node: &Node) -> Option<u64> {
-    recall(node, cx.steps?.1, |glance| glance.stat.0.stx_size)
+    recall(node, cx.steps?.1, |glance| glance.stat.size)
 }
 
 fn with_hint<T>(dir: &Node, name: &[u8], visit: impl FnOnce(&mut Hint, u64) -> T) -> T {

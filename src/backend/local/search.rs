@@ -10,7 +10,8 @@ use super::change::{self, Clock, SystemClock};
 use super::index::{Index, Sighting};
 use super::locks::lock;
 use super::mount::{Found, MAX_DEPTH, Mount};
-use super::sys::{LISTING, OrError, PATH_ONLY, Stat};
+use super::stat::Stat;
+use super::sys::{LISTING, OrError, PATH_ONLY};
 use crate::backend::{Error, Result};
 
 const BATCH_BYTES: usize = 32 * 1024;

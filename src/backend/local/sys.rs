@@ -1,13 +1,13 @@
 //! The system calls that rustix lacks, and short forms of those that it has.
 
 use std::ffi::CStr;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, ResolveFlags, Statx, StatxFlags};
+use rustix::fs::{self, AtFlags, Mode, OFlags, ResolveFlags};
 use rustix::io::{Errno, Result};
 use rustix::path::DecInt;
 
-use crate::backend::{Error, Kind, Rights, Timestamp};
+use crate::backend::{Error, Rights};
 
 /// The longest kernel handle that fits an id.
 pub(super) const MAX_HANDLE_BYTES: usize = 80;
@@ -151,74 +151,6 @@ pub(super) fn default_acl_bits(dir: BorrowedFd<'_>) -> Result<u32> {
     let rights = |tag| entries.clone().find(|entry| entry[0] == tag).map(|entry| entry[2] & 7);
     let classes = [rights(OWNER), rights(MASK).or(rights(GROUP)), rights(OTHER)];
     Ok(classes.into_iter().fold(0, |bits, class| bits << 3 | u32::from(class.unwrap_or(7))))
-}
-
-/// What `statx` says of an object.
-#[derive(Clone, Copy)]
-pub(super) struct Stat(pub Statx);
-
-impl Stat {
-    const WANTED: StatxFlags =
-        StatxFlags::BASIC_STATS.union(StatxFlags::BTIME).union(StatxFlags::MNT_ID);
-
-    pub fn of(fd: impl AsFd) -> Result<Self> {
-        fs::statx(fd, c"", AtFlags::EMPTY_PATH, Self::WANTED).map(Self)
-    }
-
-    /// Of a directory's entry, which may be another file system's top. It is stale if it has just
-    /// lost its last name.
-    pub fn at(dir: BorrowedFd<'_>, name: &[u8]) -> crate::backend::Result<Self> {
-        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::STATX_DONT_SYNC;
-        let stat = fs::statx(dir, name, flags, Self::WANTED).or_error()?;
-        if stat.stx_nlink > 0 { Ok(Self(stat)) } else { Err(Error::Stale) }
-    }
-
-    /// Like [`Stat::of`], but an object that has lost its last name is stale.
-    pub fn of_live(fd: impl AsFd) -> crate::backend::Result<Self> {
-        match Self::of(fd) {
-            Ok(stat) if stat.0.stx_nlink > 0 => Ok(stat),
-            Ok(_) | Err(Errno::NOENT) => Err(Error::Stale),
-            Err(errno) => Err(Error::from_errno(errno)),
-        }
-    }
-
-    pub fn inode(&self) -> u64 {
-        self.0.stx_ino
-    }
-
-    pub fn mode(&self) -> u32 {
-        u32::from(self.0.stx_mode) & 0o7777
-    }
-
-    pub fn kind(&self) -> Kind {
-        match FileType::from_raw_mode(self.0.stx_mode.into()) {
-            FileType::RegularFile => Kind::File,
-            FileType::Directory => Kind::Directory,
-            FileType::Symlink => Kind::Symlink,
-            FileType::BlockDevice => Kind::BlockDevice,
-            FileType::CharacterDevice => Kind::CharDevice,
-            FileType::Fifo => Kind::Fifo,
-            FileType::Socket | FileType::Unknown => Kind::Socket,
-        }
-    }
-
-    pub fn is_dir(&self) -> bool {
-        self.kind() == Kind::Directory
-    }
-
-    pub fn ctime_nanos(&self) -> u64 {
-        nanos(self.0.stx_ctime.tv_sec, self.0.stx_ctime.tv_nsec.into())
-    }
-
-    /// The time of birth, or zero where the file system keeps none.
-    pub fn born(&self) -> Timestamp {
-        let known = self.0.stx_mask & StatxFlags::BTIME.bits() != 0;
-        if known { timestamp(self.0.stx_btime) } else { Timestamp::default() }
-    }
-}
-
-pub(super) fn timestamp(time: fs::StatxTimestamp) -> Timestamp {
-    Timestamp { seconds: time.tv_sec, nanos: time.tv_nsec }
 }
 
 /// Nanoseconds since the epoch; times before it count as zero.

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::RwLock;
 
 use super::locks::{read_if, write};
-use super::sys::Stat;
+use super::stat::Stat;
 use crate::backend::{Caller, Rights};
 
 const MAX_CALLERS: usize = 32;
@@ -29,7 +29,7 @@ struct Verdict {
 }
 
 fn basis(stat: &Stat) -> Basis {
-    (stat.ctime_nanos(), stat.mode(), stat.0.stx_uid, stat.0.stx_gid)
+    (stat.ctime_nanos(), stat.mode(), stat.uid, stat.gid)
 }
 
 impl Verdicts {

@@ -13,7 +13,8 @@ use rustix::thread::Pid;
 
 use super::lease::{self, Break};
 use super::node::{Node, Permit};
-use super::sys::{OrError, Stat};
+use super::stat::Stat;
+use super::sys::OrError;
 use crate::backend::{Alarm, Error, Interest, Result};
 
 /// A change of the link count is `ATTRIB`, and one of mtime alone is `MODIFY`.

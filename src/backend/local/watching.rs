@@ -14,7 +14,8 @@ use super::Local;
 use super::change::{self, Clock, SystemClock};
 use super::locks::{lock, write};
 use super::node::{Io, Node, Openness};
-use super::sys::{self, Stat};
+use super::stat::Stat;
+use super::sys;
 use super::watcher::Watcher;
 use crate::backend::{Alarm, Changes, Error, Interest, Kind, Result, SetTime, Watch};
 
@@ -43,8 +44,8 @@ impl Own<'_> {
             Self::Attributes(_) => !events.contains(ReadFlags::MODIFY) || asked.modified.is_some(),
             Self::Loan => !events.contains(ReadFlags::MODIFY),
         };
-        let mtime = sys::timestamp(new.0.stx_mtime);
-        let mtime_stays = mtime == sys::timestamp(old.0.stx_mtime);
+        let mtime = new.modified();
+        let mtime_stays = mtime == old.modified();
         let mtime_fits = match asked.modified {
             None => mtime_stays,
             // The file system may round it down to seconds.
@@ -60,10 +61,10 @@ impl Own<'_> {
         events_fit
             && mtime_fits
             && new.mode() | (mode & SET_ID) == mode
-            && new.0.stx_uid == asked.uid.unwrap_or(old.0.stx_uid)
-            && new.0.stx_gid == asked.gid.unwrap_or(old.0.stx_gid)
-            && new.0.stx_nlink == old.0.stx_nlink
-            && (matches!(self, Self::Data) || new.0.stx_size == old.0.stx_size)
+            && new.uid == asked.uid.unwrap_or(old.uid)
+            && new.gid == asked.gid.unwrap_or(old.gid)
+            && new.links == old.links
+            && (matches!(self, Self::Data) || new.size == old.size)
     }
 }
 
@@ -83,7 +84,7 @@ impl Local {
         if !self.mount.is_local {
             return Err(Error::Unsupported);
         }
-        if !self.identity.may_lease(self.stat(node.fd(), true)?.0.stx_uid) {
+        if !self.identity.may_lease(self.stat(node.fd(), true)?.uid) {
             return Err(Error::NotPermitted);
         }
         let watcher = self.started_watcher()?;

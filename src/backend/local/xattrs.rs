@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::Local;
 use super::node::Node;
-use super::sys::Stat;
+use super::stat::Stat;
 use super::watching::Own;
 use crate::backend::{Changes, Context, Error, Result, Rights, XattrChange};
 
