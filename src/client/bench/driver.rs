@@ -228,8 +228,9 @@ fn poll(lanes: &mut [Lane<'_>]) -> Result<()> {
     let (pause, began) = (pause.unwrap_or(TICK).min(TICK), Instant::now());
     // On loopback, waking a client that sleeps is work for the server.
     loop {
-        let spins = began.elapsed() < SPIN.min(pause);
-        transport::wait(&mut fds, if spins { Duration::ZERO } else { pause })?;
+        let spun = began.elapsed();
+        let spins = spun < SPIN.min(pause);
+        transport::wait(&mut fds, if spins { Duration::ZERO } else { pause.saturating_sub(spun) })?;
         if !spins || fds.iter().any(|fd| !fd.revents().is_empty()) {
             break;
         }
