@@ -12,7 +12,7 @@ use crate::process::{MAX_DESCRIPTORS, Process};
 const CLIENTS: usize = 10_000;
 const OPENS_PER_CLIENT: usize = 100;
 const SIZES: [usize; 2] = [10_000, 100_000];
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 7;
 const ROWS: [&str; 4] =
     ["locks, rising", "locks, scattered", "creates in a directory", "entries listed"];
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::{Lock, LockMode, Range};
 
 /// The least and the most entries, but for the root.
-const LEAF_LOCKS: (usize, usize) = (8, 32);
+const LEAF_LOCKS: (usize, usize) = (16, 64);
 const BRANCH_CHILDREN: (usize, usize) = (2, 6);
 
 pub(super) type Key = [u64; 3];
@@ -107,11 +107,10 @@ impl<const BY_HOLDER: bool> Tree<BY_HOLDER> {
             Node::Branch(children) => children,
             Node::Leaf(locks) => {
                 let found = locks.binary_search_by_key(&key, Self::key);
-                return Node::Leaf(splice(
-                    locks,
-                    found.map_or_else(|at| at..at, |at| at..at + 1),
-                    new,
-                ));
+                let (end, start) = found.map_or_else(|at| (at, at), |at| (at, at + 1));
+                // Two block copies take less time than one that goes lock by lock.
+                let parts = [&locks[..end], new.as_slice(), &locks[start..]];
+                return Node::Leaf(parts.concat().into());
             }
         };
         let at = children.partition_point(|child| child.first <= key).saturating_sub(1);
@@ -146,8 +145,9 @@ impl<const BY_HOLDER: bool> Tree<BY_HOLDER> {
                     (node, after) = (&children[at - 1].node, children.get(at).or(after));
                 }
                 Node::Leaf(locks) => {
-                    let (low, high) =
-                        locks.split_at(locks.partition_point(|lock| is_low(Self::key(lock))));
+                    // The cache misses of a scan overlap, unlike those of a search by halves.
+                    let at = locks.iter().filter(|lock| is_low(Self::key(lock))).count();
+                    let (low, high) = locks.split_at(at);
                     return [low.last(), high.first().or_else(|| after.map(Child::first_lock))];
                 }
             }
@@ -285,7 +285,7 @@ mod tests {
                         .eq(set.range(..=at).rev().take(40))
                 );
             }
-            assert_eq!((tallest > 2, height(&tree.0)), (true, 0));
+            assert_eq!((tallest > 1, height(&tree.0)), (true, 0));
         }
     }
 }
