@@ -14,7 +14,7 @@ const RATE: f64 = 1000.0;
 const FILE_BYTES: usize = 256 << 20;
 const STEP_BYTES: usize = 128 << 10;
 
-/// The two clients share a core, where the one that is timed must not wait for the other.
+/// Lets this thread run only when no other wants its core, so that the timed client never waits for it.
 fn give_way() -> Result {
     let (thread, priority) = (rustix::thread::gettid().as_raw_nonzero().to_string(), "0");
     let status =
@@ -22,8 +22,25 @@ fn give_way() -> Result {
     Ok(status.success().then_some(()).ok_or("chrt has failed")?)
 }
 
+/// Waking a halted processor can take a virtual machine milliseconds, which would hide all else.
+fn keep_awake(core: usize, is_over: &AtomicBool) -> Result {
+    core_affinity::set_for_current(core_affinity::CoreId { id: core });
+    give_way()?;
+    while !is_over.load(Relaxed) {
+        std::thread::yield_now();
+    }
+    Ok(())
+}
+
 pub fn run() -> Result {
-    std::thread::spawn(measure).join().expect("no panic")
+    let is_over = &AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let idlers = [0, 1].map(|core| scope.spawn(move || keep_awake(core, is_over)));
+        let measured = scope.spawn(measure).join();
+        is_over.store(true, Relaxed);
+        let idled = idlers.map(|idler| idler.join());
+        [measured].into_iter().chain(idled).try_for_each(|outcome| outcome.expect("no panic"))
+    })
 }
 
 fn measure() -> Result {
