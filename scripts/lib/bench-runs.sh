@@ -2,7 +2,7 @@
 # What the two parts of scripts/bench share. Each sets `work`, a directory for servers and logs;
 # `results`, a file that gets a line of JSON for each run; and `place`, the heading for those.
 
-readonly ROUNDS=3
+readonly ROUNDS=3 TURN_SECONDS=0.025
 PATH=$PATH:/usr/sbin:/sbin
 trunkline=${TRUNKLINE:-}
 run_seconds=${RUN_SECONDS:-2}
@@ -58,6 +58,29 @@ measure() {
     record "$1" "$2" '.results[0] | {rate: .ops_per_second, p50: .latency_micros.p50,
         cpu: .server_cpu_micros, bytes: .transfer_bytes}' \
         "$trunkline" bench "${@:3}" --seconds "$run_seconds" --warm-up 0.5 --json
+}
+
+# compare_versions ROW TARGET FLAG...: 4.1's rate over 4.0's. The two differ by less than a machine's
+# speed does from second to second, so their clients run together and take short turns.
+compare_versions() {
+    local clients=() minor turn=0
+    for minor in 0 1; do
+        taskset -c "$client_core" "$trunkline" bench "${@:2}" --minor-version $minor \
+            --seconds "$run_seconds" --warm-up 0.5 --json >"$work/4.$minor.json" 2>"$work/4.$minor.log" &
+        clients+=($!)
+    done
+    while kill -0 "${clients[0]}" || kill -0 "${clients[1]}"; do
+        kill -STOP "${clients[turn]}" || true
+        turn=$((1 - turn))
+        kill -CONT "${clients[turn]}" || true
+        sleep $TURN_SECONDS
+    done 2>/dev/null
+    for minor in 0 1; do
+        wait "${clients[minor]}" || die "$1 failed over NFSv4.$minor: $(<"$work/4.$minor.log")"
+    done
+    jq -cs --arg place "$place" --arg row "$1" 'map(.results[0]) | {$place, $row, server: "4.1",
+        rate: (.[1].ops_per_second / .[0].ops_per_second), bytes: .[1].transfer_bytes}' \
+        "$work"/4.[01].json >>"$results"
 }
 
 # report FILE
