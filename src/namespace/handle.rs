@@ -8,6 +8,8 @@
 //! | 0 to 96 | The back end's id of the object |
 //! | 16 | SipHash-2-4-128 of all the above, under the export's key |
 
+use std::cell::RefCell;
+
 use siphasher::sip128::SipHasher24;
 
 use super::Identity;
@@ -38,8 +40,30 @@ pub(crate) struct FileHandle {
     len: usize,
 }
 
+/// What this thread has last worked out. Requests for one file come in runs.
+struct LastMac {
+    key: [u8; 16],
+    signed: Vec<u8>,
+    mac: u128,
+}
+
+/// Its time depends on nothing that is secret: `signed` has no MAC in it.
 fn mac(export: &Identity, signed: &[u8]) -> u128 {
-    SipHasher24::new_with_key(&export.key).hash(signed).as_u128()
+    thread_local! {
+        static LAST: RefCell<LastMac> = const {
+            RefCell::new(LastMac { key: [0; _], signed: Vec::new(), mac: 0 })
+        };
+    }
+    LAST.with_borrow_mut(|last| {
+        // It is never empty, so the first call finds nothing.
+        if last.signed != signed || last.key != export.key {
+            last.signed.clear();
+            last.signed.extend_from_slice(signed);
+            last.key = export.key;
+            last.mac = SipHasher24::new_with_key(&export.key).hash(signed).as_u128();
+        }
+        last.mac
+    })
 }
 
 impl FileHandle {
@@ -118,6 +142,14 @@ mod tests {
             assert!(FileHandle::verify(&EXPORT, &altered).is_err());
             assert!(FileHandle::verify(&EXPORT, &handle[..bit / 8]).is_err());
         }
+    }
+
+    #[test]
+    fn a_handle_that_was_just_accepted_is_refused_under_another_key() {
+        let handle = FileHandle::sign(&EXPORT, Kind::Symlink, &object().id);
+        assert_eq!(FileHandle::verify(&EXPORT, handle.as_bytes()), Ok(object()));
+        let other = Identity { key: [7; 16], ..EXPORT };
+        assert_eq!(FileHandle::verify(&other, handle.as_bytes()), Err(Status::BadHandle));
     }
 
     #[test]

@@ -149,7 +149,7 @@ impl Namespace {
 
     /// Whether `client` may talk to this server at all.
     pub fn admits(&self, client: IpAddr) -> bool {
-        self.networks.iter().any(|network| network.contains(&client))
+        self.networks.iter().any(|network| rules::covers(network, client))
     }
 
     fn node<'e>(

@@ -164,7 +164,7 @@ impl Rules {
     }
 
     pub fn of(&self, client: IpAddr) -> Option<&Rule> {
-        self.0.iter().find(|(network, _)| network.contains(&client)).map(|(_, rule)| rule)
+        self.0.iter().find(|(network, _)| covers(network, client)).map(|(_, rule)| rule)
     }
 
     pub fn judge(&self, visitor: &Visitor) -> Result<&Rule, Denial> {
@@ -178,6 +178,17 @@ impl Rules {
             rule => Ok(rule),
         }
     }
+}
+
+/// [`IpNet::contains`] without its masks, since every request asks.
+#[inline]
+pub(super) fn covers(network: &IpNet, address: IpAddr) -> bool {
+    let same_bits = match (network.addr(), address) {
+        (IpAddr::V4(a), IpAddr::V4(b)) => (a.to_bits() ^ b.to_bits()).leading_zeros(),
+        (IpAddr::V6(a), IpAddr::V6(b)) => (a.to_bits() ^ b.to_bits()).leading_zeros(),
+        _ => return false,
+    };
+    same_bits >= network.prefix_len().into()
 }
 
 /// Clients' addresses are never IPv4-mapped, so no network is.
@@ -197,4 +208,27 @@ pub(crate) fn loopback() -> [IpNet; 2] {
 pub(super) fn everywhere() -> [IpNet; 2] {
     [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()]
         .map(|any| IpNet::new_assert(any, 0))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn a_network_covers_what_ipnet_says_it_contains(
+            bits: u128, flipped in 0..=128u32, prefix in 0..=128u8, families: (bool, bool),
+        ) {
+            let address = |bits: u128, is_v4| match is_v4 {
+                true => IpAddr::from(Ipv4Addr::from_bits((bits >> 96) as u32)),
+                false => Ipv6Addr::from_bits(bits).into(),
+            };
+            let prefix = if families.0 { prefix / 4 } else { prefix };
+            let network = IpNet::new_assert(address(bits, families.0), prefix);
+            let client = address(bits ^ 1u128.unbounded_shl(flipped), families.1);
+            prop_assert_eq!(covers(&network, client), network.contains(&client));
+        }
+    }
 }

@@ -54,10 +54,24 @@ pub(super) struct Query<'c> {
 }
 
 impl<'c> Query<'c> {
-    /// Attributes that are not supported are left out (RFC 7530 §16.7.4 and §5.5).
     pub async fn prepare(
         cx: &Compound<'c>,
         node: &Node<'c>,
+        wanted: Bitmap,
+    ) -> Result<Self, Status> {
+        let mut query = Self::without_usage(cx, node, wanted)?;
+        if query.mask.intersects(USAGE) {
+            query.usage =
+                cx.storage(node).call(Pace::Brief, |backend, cx| backend.usage(cx)).await?;
+        }
+        Ok(query)
+    }
+
+    /// Attributes that are not supported are left out (RFC 7530 §16.7.4 and §5.5).
+    #[inline]
+    fn without_usage(
+        cx: &Compound<'c>,
+        node: &Node<'_>,
         mut wanted: Bitmap,
     ) -> Result<Self, Status> {
         if node.is_absent {
@@ -69,10 +83,6 @@ impl<'c> Query<'c> {
         if wanted.intersects(WRITE_ONLY) {
             return Err(Status::Inval);
         }
-        let mut usage = Usage::default();
-        if wanted.intersects(USAGE) {
-            usage = cx.storage(node).call(Pace::Brief, |backend, cx| backend.usage(cx)).await?;
-        }
         Ok(Self {
             mask: wanted,
             minor_version: cx.minor_version,
@@ -81,7 +91,7 @@ impl<'c> Query<'c> {
                 true => Status::Moved,
                 false => Status::Ok,
             },
-            usage,
+            usage: Usage::default(),
             lease_seconds: cx.table().lease_seconds(),
             namespace: cx.namespace(),
             visitor: wanted.intersects(LOCATIONS).then(|| cx.visitor()),
@@ -94,6 +104,7 @@ impl<'c> Query<'c> {
     }
 
     /// Comes before an object is encoded.
+    #[inline]
     pub fn learn_owners(&self, object: &Attributes, may_block: bool) -> backend::Result<()> {
         self.proof.map_or(Ok(()), |(proof, now)| owners::learn(proof, object, now, may_block))
     }
@@ -220,6 +231,26 @@ fn file_type(kind: Kind) -> FileType {
         Kind::Symlink => FileType::Link,
         Kind::Socket => FileType::Socket,
         Kind::Fifo => FileType::Fifo,
+    }
+}
+
+/// Answers a GETATTR that has nothing to wait for and no error, or else returns false.
+pub(super) fn get_at_once(cx: &mut Compound<'_>, wanted: Bitmap) -> bool {
+    let Some(node) = &cx.current else { return false };
+    if node.is_absent
+        || wanted.intersects(USAGE.union(LOCATIONS))
+        || cx.granted.is_some()
+        || cx.must_ask_holder(node, wanted)
+    {
+        return false;
+    }
+    let Ok(query) = &Query::without_usage(cx, node, wanted) else { return false };
+    match &cx.storage(node).call_at_once(|backend, cx| backend.attributes(cx, &node.id)) {
+        Ok(object) if query.learn_owners(object, false).is_ok() => {
+            query.encode(&mut cx.reply.head, node, object);
+            true
+        }
+        _ => false,
     }
 }
 

@@ -57,6 +57,7 @@ impl<'c> Compound<'c> {
                 (Err(status), _) => Err(status),
                 // These are over half of all operations, and not worth a future.
                 (_, Ok(Op::PutFh(handle))) => handles::put(self, handle.0),
+                (_, Ok(Op::GetAttr(wanted))) if attributes::get_at_once(self, *wanted) => Ok(()),
                 (_, Ok(Op::Sequence(args))) => {
                     match slot::sequence(self, args, header.count, input.rest()) {
                         Ok(()) if self.replay() => return main,

@@ -118,13 +118,19 @@ impl<'c> Compound<'c> {
         if node.is_absent {
             return Ok(Attributes::new(node.kind, 0));
         }
-        if node.kind == Kind::File && wanted.intersects(DELEGATED) {
-            let reader = Intruder::without_open(self.actor(), None, Access::Read);
-            if !self.table().in_the_way(node.file_ref(), reader).is_empty() {
-                return Box::pin(self.ask_holder(node, self.as_intruder(Access::Read))).await;
-            }
+        if self.must_ask_holder(node, wanted) {
+            return Box::pin(self.ask_holder(node, self.as_intruder(Access::Read))).await;
         }
         self.storage(node).attributes(&node.id).await
+    }
+
+    #[inline]
+    pub fn must_ask_holder(&self, node: &Node<'_>, wanted: Bitmap) -> bool {
+        let reader = || Intruder::without_open(self.actor(), None, Access::Read);
+        node.kind == Kind::File
+            && wanted.intersects(DELEGATED)
+            && node.export.volume.has_write_delegations()
+            && !self.table().in_the_way(node.file_ref(), reader()).is_empty()
     }
 
     /// RFC 7530 §10.4.3.

@@ -21,8 +21,7 @@ pub(super) async fn lock(cx: &mut Compound<'_>, args: &LockArgs<'_>) -> Result<(
         Locker::New(locker) => return first_lock(cx, args, locker).await,
         Locker::Existing(locker) => locker,
     };
-    let (lock_state, mut claim) =
-        table.claim_holding(locker.stateid, OwnerKind::Lock, cx.now).await?;
+    let (lock_state, mut claim) = cx.claim_holding(locker.stateid, OwnerKind::Lock).await?;
     in_sequence(cx, &mut claim, request(cx, locker.seqid, None), async |cx, claim| {
         lock_state.check(file.file_ref(), locker.stateid)?;
         let (wanted, _reclaim) = wanted(cx, claim, args)?;
@@ -44,8 +43,7 @@ async fn first_lock(
     if table.check_client(locker.owner.client, cx.now) == Err(Status::StaleClientId) {
         return Err(Status::StaleClientId);
     }
-    let (open, mut claim) =
-        table.claim_holding(locker.open_stateid, OwnerKind::Open, cx.now).await?;
+    let (open, mut claim) = cx.claim_holding(locker.open_stateid, OwnerKind::Open).await?;
     in_sequence(
         cx,
         &mut claim,
@@ -154,8 +152,7 @@ pub(super) async fn test(cx: &mut Compound<'_>, args: &LockTestArgs<'_>) -> Resu
 /// RFC 7530 §16.12.
 pub(super) async fn unlock(cx: &mut Compound<'_>, args: &UnlockArgs) -> Result<(), Status> {
     let (table, file) = (cx.table(), cx.current()?);
-    let (lock_state, mut claim) =
-        table.claim_holding(args.stateid, OwnerKind::Lock, cx.now).await?;
+    let (lock_state, mut claim) = cx.claim_holding(args.stateid, OwnerKind::Lock).await?;
     in_sequence(cx, &mut claim, request(cx, args.seqid, None), async |cx, claim| {
         lock_state.check(file.file_ref(), args.stateid)?;
         table.check_not_moved(lock_state.client())?;

@@ -1,6 +1,6 @@
 //! SEQUENCE, and what a session asks of the rest of its COMPOUND (RFC 5661 §2.10.6 and §18.46).
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::context::Compound;
 use crate::proto::{OpCode, SequenceArgs, SequenceOk, StateId, Status, sequence_flag};
@@ -39,12 +39,12 @@ pub(super) fn sequence(
     // Its connection may be older than the rules. Its locks are not to outlast them.
     cx.namespace().admits(cx.peer.address.ip()).then_some(()).ok_or(Status::Access)?;
     // A reply must not be given again under less protection.
-    let seed = (rest.len() as u64) << 8 | cx.sender.proof.map_or(0, |proof| proof.security as u64);
+    let frame = (rest.len() as u64) << 8 | cx.sender.proof.map_or(0, |proof| proof.security as u64);
     let call = Measure {
         call_bytes: cx.call_bytes,
         operations,
         least_reply_bytes: cx.reply.len() + SEQUENCE_RESULT_BYTES,
-        digest: xxh3_64_with_seed(&rest[..rest.len().min(DIGEST_BYTES)], seed),
+        digest: xxh3_64(&rest[..rest.len().min(DIGEST_BYTES)]) ^ frame,
     };
     let (slot, is_retry) = cx.table().claim_slot(cx.actor_on_connection(), args, call)?;
     let (highest_slot, flags) =

@@ -1,10 +1,13 @@
 //! The front end to opens and locks from NFSv4.1 on. It fills in what the session and the current
 //! stateid stand for, so that the operations themselves are those of NFSv4.0.
 
+use std::sync::Arc;
+
 use super::context::Compound;
 use crate::proto::{
     ClientId, LockArgs, Locker, Op, OpCode, OpenArgs, OpenClaim, StateId, Status, Transfer, want,
 };
+use crate::state::{Holding, OwnerClaim, OwnerKind};
 use crate::xdr::{Decoder, List};
 
 impl Compound<'_> {
@@ -18,18 +21,39 @@ impl Compound<'_> {
         Ok(())
     }
 
-    /// RFC 5661 §8.2.4. What is wrong with the filehandle comes first: a stateid may have moved with it.
-    fn check_stateid(&self, stateid: &mut StateId, is_saved: bool) -> Result<(), Status> {
+    /// What is wrong with the filehandle comes first: a stateid may have moved with it.
+    fn fill_in(&self, stateid: &mut StateId, is_saved: bool) -> Result<(), Status> {
         if is_saved { self.saved() } else { self.current() }?;
         if *stateid == StateId::CURRENT {
             self.substitute(stateid, is_saved)?;
             stateid.seqid = 0;
         }
+        Ok(())
+    }
+
+    /// RFC 5661 §8.2.3, for CLOSE and OPEN_DOWNGRADE alone.
+    fn fill_in_with_seqid(&self, stateid: &mut StateId) -> Result<(), Status> {
+        self.current()?;
+        self.substitute(stateid, false)
+    }
+
+    /// RFC 5661 §8.2.4.
+    fn check_stateid(&self, stateid: &mut StateId, is_saved: bool) -> Result<(), Status> {
+        self.fill_in(stateid, is_saved)?;
         if stateid.is_reserved() {
             Ok(())
         } else {
             self.table().check_own(self.own_session()?, *stateid, self.now)
         }
+    }
+
+    /// For the operations that change a holding. In a session it must be the client's own.
+    pub fn claim_holding(
+        &self,
+        stateid: StateId,
+        kind: OwnerKind,
+    ) -> impl Future<Output = Result<(Arc<Holding>, OwnerClaim), Status>> {
+        self.table().claim_holding_in(self.session(), stateid, kind, self.now)
     }
 
     fn check_transfer(&self, transfer: &mut Transfer) -> Result<(), Status> {
@@ -43,14 +67,16 @@ impl Compound<'_> {
         if is_foreign { Err(Status::StaleClientId) } else { Ok(()) }
     }
 
+    #[inline]
     pub fn translate(&mut self, op: &mut Op<'_>) -> Result<(), Status> {
         let Some(session) = self.session() else { return Ok(()) };
         let client = session.client();
-        // RFC 5661 §8.2.3: only these two take the current stateid with its seqid.
-        let keeps_seqid = matches!(op, Op::Close(_) | Op::OpenDowngrade(_));
         let stateid = match op {
             Op::Open(args) => return self.translate_open(args),
-            Op::Lock(LockArgs { locker: Locker::Existing(locker), .. }) => &mut locker.stateid,
+            Op::Lock(LockArgs { locker: Locker::Existing(locker), .. }) => {
+                return self.fill_in(&mut locker.stateid, false);
+            }
+            Op::Unlock(args) => return self.fill_in(&mut args.stateid, false),
             Op::Lock(LockArgs { locker: Locker::New(locker), .. }) => {
                 locker.owner.client = client;
                 &mut locker.open_stateid
@@ -65,11 +91,10 @@ impl Compound<'_> {
             }
             Op::OpenDowngrade(args) => {
                 args.access &= !(want::MASK | want::LATER);
-                &mut args.stateid
+                return self.fill_in_with_seqid(&mut args.stateid);
             }
-            Op::Close(args) => &mut args.stateid,
+            Op::Close(args) => return self.fill_in_with_seqid(&mut args.stateid),
             Op::DelegReturn(stateid) => stateid,
-            Op::Unlock(args) => &mut args.stateid,
             Op::Read(args) => &mut args.stateid,
             Op::SetAttr(args) => &mut args.stateid,
             Op::Write(args) => &mut args.stateid,
@@ -80,10 +105,6 @@ impl Compound<'_> {
             Op::FreeStateId(stateid) => return self.substitute(stateid, false),
             _ => return Ok(()),
         };
-        if keeps_seqid {
-            self.current()?;
-            self.substitute(stateid, false)?;
-        }
         self.check_stateid(stateid, false)
     }
 

@@ -40,23 +40,26 @@ impl<'c> Storage<'c> {
         pace: Pace,
         mut call: impl FnMut(&dyn Backend, &Context<'_>) -> backend::Result<R> + Send,
     ) -> Result<R, Status> {
-        let Self { core, export, rule, sender, .. } = self;
-        let mut attempt = |may_block, steps| {
-            let ids = rule.ids_of(sender.credential);
-            // These are not limited to 16.
-            let proven = sender.proof.filter(|_| !rule.all_squash);
-            let groups = proven.map_or(ids.groups(), |proof| proof.user.groups(rule.root_squash));
-            let caller = Caller::new(ids.uid, ids.gid, groups);
-            call(&*export.backend, &Context { caller, may_block, steps })
-        };
-        if export.properties.answers_inline {
-            match attempt(false, Some(core.steps())) {
-                Err(Error::WouldBlock) => {}
-                answer => return answer.map_err(status_of),
-            }
+        match self.call_at_once(&mut call) {
+            Err(Error::WouldBlock) => {}
+            answer => return answer.map_err(status_of),
         }
+        let Self { core, export, rule, sender, .. } = self;
+        let attempt = || call_as(export, (rule, sender), None, &mut call);
         // Apart, or every request would carry its state.
-        Box::pin(core.offload(pace, || attempt(true, None))).await.map_err(status_of)
+        Box::pin(core.offload(pace, attempt)).await.map_err(status_of)
+    }
+
+    /// The first of those two runs.
+    #[inline]
+    pub fn call_at_once<R>(
+        self,
+        call: impl FnOnce(&dyn Backend, &Context<'_>) -> backend::Result<R>,
+    ) -> backend::Result<R> {
+        if !self.export.properties.answers_inline {
+            return Err(Error::WouldBlock);
+        }
+        call_as(self.export, (self.rule, self.sender), Some(self.core.steps()), call)
     }
 
     pub fn attributes(self, object: &ObjectId) -> impl Future<Output = Result<Attributes, Status>> {
@@ -127,6 +130,22 @@ impl<'c> Storage<'c> {
             synced => synced,
         }
     }
+}
+
+/// It may block unless it has a core's `steps`.
+#[inline]
+fn call_as<R>(
+    export: &Export,
+    (rule, sender): (&Rule, Sender<'_>),
+    steps: Option<(u64, u64)>,
+    call: impl FnOnce(&dyn Backend, &Context<'_>) -> R,
+) -> R {
+    let ids = rule.ids_of(sender.credential);
+    // These are not limited to 16.
+    let proven = sender.proof.filter(|_| !rule.all_squash);
+    let groups = proven.map_or(ids.groups(), |proof| proof.user.groups(rule.root_squash));
+    let caller = Caller::new(ids.uid, ids.gid, groups);
+    call(&*export.backend, &Context { caller, may_block: steps.is_none(), steps })
 }
 
 pub(super) fn change_info(DirChange { before, after, atomic }: DirChange) -> ChangeInfo {

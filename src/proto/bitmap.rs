@@ -113,11 +113,19 @@ impl Bitmap {
 
     /// The members in rising order; `None` for one that [`Attr`] does not list.
     pub fn iter(self) -> impl Iterator<Item = Option<Attr>> {
+        static BY_NUMBER: [Option<Attr>; 128] = {
+            let (mut all, mut number) = ([None; _], 0);
+            while number < all.len() {
+                all[number] = Attr::from_wire(number as u32);
+                number += 1;
+            }
+            all
+        };
         let mut bits = self.0;
         std::iter::from_fn(move || {
             let lowest = (bits != 0).then(|| bits.trailing_zeros())?;
             bits &= bits - 1;
-            Some(Attr::from_wire(lowest))
+            Some(BY_NUMBER[lowest as usize])
         })
     }
 }

@@ -59,6 +59,7 @@ pub(crate) enum Credential {
 
 impl Credential {
     /// Fails for any flavor but these two.
+    #[inline]
     pub(super) fn parse(auth: OpaqueAuth<'_>) -> Result<Self, Malformed> {
         match Flavor::from_wire(auth.flavor).ok_or(Malformed)? {
             Flavor::None => Ok(Self::None),

@@ -35,6 +35,7 @@ impl From<Malformed> for CallError {
 
 impl Call {
     /// Leaves `input` at the procedure's arguments.
+    #[inline]
     pub fn decode(input: &mut Decoder<'_>) -> Result<Self, CallError> {
         let xid = input.get()?;
         if input.get::<Direction>()? != Direction::Call {

@@ -147,16 +147,28 @@ impl Core {
             (socket.as_raw_fd(), libc::MSG_NOSIGNAL | if more { libc::MSG_MORE } else { 0 });
         // With nothing to batch it with, the ring would only add to the latency.
         if self.lone_talker.get() == (fd, true) {
-            // SAFETY: the call only reads the header, the list and the segments, which outlive it.
-            let sent = unsafe { libc::sendmsg(fd, &raw const header, flags | libc::MSG_DONTWAIT) };
+            let flags = flags | libc::MSG_DONTWAIT;
+            // SAFETY: the calls only read the header, the list and the segments, which outlive them.
+            let sent = unsafe {
+                match list[..] {
+                    [only] => libc::send(fd, only.iov_base, only.iov_len, flags),
+                    _ => libc::sendmsg(fd, &raw const header, flags),
+                }
+            };
             match usize::try_from(sent).map_err(|_| io::Error::last_os_error()) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 outcome => return outcome,
             }
         }
-        let entry = opcode::SendMsg::new(Fd(fd), &raw const header).flags(flags as u32);
+        let entry = match list[..] {
+            [only] => {
+                let (start, len) = (only.iov_base.cast(), only.iov_len as u32);
+                opcode::Send::new(Fd(fd), start, len).flags(flags).build()
+            }
+            _ => opcode::SendMsg::new(Fd(fd), &raw const header).flags(flags as u32).build(),
+        };
         // SAFETY: the header is in this pinned frame, and the list and the segments stay borrowed
         // until the completion, by the lending rule.
-        unsafe { self.ring.start(entry.build()) }.await.result()
+        unsafe { self.ring.start(entry) }.await.result()
     }
 }

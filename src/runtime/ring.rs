@@ -60,6 +60,7 @@ impl Ring {
         let needed = [
             opcode::Accept::CODE,
             opcode::Recv::CODE,
+            opcode::Send::CODE,
             opcode::SendMsg::CODE,
             opcode::PollAdd::CODE,
         ];

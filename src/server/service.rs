@@ -7,7 +7,7 @@ use rustix::time::{ClockId, clock_gettime};
 
 use crate::namespace::Denial;
 use crate::ops::{MAX_MESSAGE_BYTES, Nfs};
-use crate::state::Millis;
+use crate::state::{self, Millis};
 use crate::transport::{Hangup, Outgoing, Peer, Service};
 
 /// Coarse, so that most renewals of a lease find it unchanged and write nothing.
@@ -47,6 +47,10 @@ impl Service for NfsService {
             self.nfs.note_refusal(peer, format_args!(": {}", Denial::Network), now());
         }
         admitted
+    }
+
+    fn batch<R>(start: impl FnOnce() -> R) -> R {
+        state::pinned(start)
     }
 
     async fn call(&self, peer: &Peer, request: &[u8], reply: &mut Outgoing) -> Result<(), Hangup> {

@@ -427,7 +427,7 @@ impl Table {
     }
 
     /// Looks at a confirmed client. The statuses are those of RFC 7931 §5.2.2.
-    fn with_client<R>(
+    pub(super) fn with_client<R>(
         &self,
         id: ClientId,
         read: impl FnOnce(&Arc<Client>) -> Result<R, Status>,

@@ -15,7 +15,9 @@ use super::sync::atomic::Ordering::{Acquire, Release};
 use super::sync::atomic::{AtomicU16, AtomicU32};
 use super::sync::{SlotId, Slotted};
 use super::volume::VolumeRef;
-use super::{Access, Actor, FileRef, Issuer, Millis, OwnerClaim, OwnerKind, Share, Table, Volume};
+use super::{
+    Access, Actor, FileRef, Issuer, Millis, OwnerClaim, OwnerKind, Session, Share, Table, Volume,
+};
 use crate::proto::{ClientId, StateId, Status, next_seqid};
 
 pub(super) type Other = [u8; 12];
@@ -254,15 +256,30 @@ impl Table {
 
     /// Finds a stateid of an owner of this `kind`, and claims the owner. The rest of the checks are
     /// [`Holding::check`], because an owner's seqid is checked first (RFC 7530 §9.1.9).
-    pub async fn claim_holding(
+    pub fn claim_holding(
         &self,
         stateid: StateId,
         kind: OwnerKind,
         now: Millis,
+    ) -> impl Future<Output = Result<(Arc<Holding>, OwnerClaim), Status>> {
+        self.claim_holding_in(None, stateid, kind, now)
+    }
+
+    /// The same, with [`Self::check_own`] if there is a session.
+    pub async fn claim_holding_in(
+        &self,
+        session: Option<&Session>,
+        stateid: StateId,
+        kind: OwnerKind,
+        now: Millis,
     ) -> Result<(Arc<Holding>, OwnerClaim), Status> {
-        let holding = self.with_holding(stateid, now, |holding| {
+        let take = |holding: &Arc<Holding>| {
             if holding.owner.kind == kind { Ok(holding.clone()) } else { Err(Status::BadStateId) }
-        })?;
+        };
+        let holding = match session {
+            Some(session) => self.with_own(session, stateid, now, take),
+            None => self.with_holding(stateid, now, take),
+        }?;
         let claim = claim_listed(&holding.owner, now).await.ok_or(Status::BadStateId)?;
         // It may have been freed while this request waited.
         self.holdings.with(holding.id, |_| ()).ok_or(Status::BadStateId)?;

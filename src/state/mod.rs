@@ -75,7 +75,7 @@ pub(crate) use sequence::{Request, StoredReply, Turn};
 pub(crate) use sessions::{Founding, Session};
 pub(crate) use share::{Access, Share};
 pub(crate) use slot::{Measure, SlotClaim};
-pub(crate) use sync::{Claim, Gate};
+pub(crate) use sync::{Claim, Gate, pinned};
 pub(crate) use volume::{FileRef, Intrusion, Volume};
 pub(crate) use waiters::Waiter;
 

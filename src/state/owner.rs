@@ -127,10 +127,33 @@ impl Table {
         name: OwnerName<'_>,
         now: Millis,
     ) -> Result<OwnerClaim, Status> {
-        let client = self.live_client(name.client, now)?;
+        self.claim_owner_of(self.live_client(name.client, now)?, kind, name.name.0, now).await
+    }
+
+    /// The same for an OPEN. A clientid with sessions means nothing outside of one (RFC 5661 §2.4).
+    pub async fn claim_opener(
+        &self,
+        name: OwnerName<'_>,
+        is_in_session: bool,
+        now: Millis,
+    ) -> Result<OwnerClaim, Status> {
+        let client = self.with_client(name.client, |client| match client.sessions {
+            Some(_) if !is_in_session => Err(Status::StaleClientId),
+            _ => client.lease.renew(now).map(|()| client.clone()),
+        })?;
+        self.claim_owner_of(client, OwnerKind::Open, name.name.0, now).await
+    }
+
+    async fn claim_owner_of(
+        &self,
+        client: Arc<Client>,
+        kind: OwnerKind,
+        name: &[u8],
+        now: Millis,
+    ) -> Result<OwnerClaim, Status> {
         loop {
-            match client.owner(kind, name.name.0) {
-                None => self.add_owner(&client, kind, name.name.0, now)?,
+            match client.owner(kind, name) {
+                None => self.add_owner(&client, kind, name, now)?,
                 Some(owner) => {
                     if let Some(claim) = claim_listed(&owner, now).await {
                         return Ok(claim);

@@ -51,6 +51,7 @@ pub(crate) struct Measure {
 impl Table {
     /// Claims a slot and renews the lease. Returns too whether the request is the slot's last one again.
     /// An error changes nothing.
+    #[inline]
     pub fn claim_slot(
         &self,
         actor: Actor,
@@ -95,6 +96,7 @@ impl Table {
         Ok((slot, is_retry))
     }
 
+    #[inline]
     pub fn status_flags(&self, session: &Session) -> u32 {
         let (sessions, flag) = (session.siblings(), |flag, is_set| if is_set { flag } else { 0 });
         let has_channel = sessions.channels.read(|all| all.iter().any(|callback| callback.works()));

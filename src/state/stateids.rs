@@ -1,6 +1,8 @@
 //! Stateids as a session sees them: only its client's, and some that were revoked (RFC 5661 §8.2.4,
 //! §18.38 and §18.48).
 
+use std::sync::Arc;
+
 use super::holding::Kind;
 use super::sync::atomic::Ordering::{AcqRel, Acquire};
 use super::{Holding, Millis, OwnerKind, Session, Table, Volume};
@@ -40,12 +42,12 @@ impl Table {
         });
     }
 
-    fn with_own<R>(
+    pub(super) fn with_own<R>(
         &self,
         session: &Session,
         stateid: StateId,
         now: Millis,
-        read: impl FnOnce(&Holding) -> Result<R, Status>,
+        read: impl FnOnce(&Arc<Holding>) -> Result<R, Status>,
     ) -> Result<R, Status> {
         let is_own = |held: &Holding| held.client() == session.client() && !held.is_closed();
         match self.with_holding(stateid, now, |held| Ok(is_own(held).then(|| read(held)))) {
@@ -84,7 +86,7 @@ impl Table {
         stateid: StateId,
         now: Millis,
     ) -> Result<(), Status> {
-        let is_lock = |held: &Holding| {
+        let is_lock = |held: &Arc<Holding>| {
             held.check(held.file(), stateid).map(|()| matches!(held.kind, Kind::Lock { .. }))
         };
         match self.with_own(session, stateid, now, is_lock) {

@@ -29,8 +29,7 @@ pub(super) async fn open(cx: &mut Compound<'_>, args: &OpenArgs<'_>) -> Result<(
     if is_new && cx.minor_version == 0 {
         return Err(Status::BadXdr);
     }
-    cx.check_version_of(args.owner.client)?;
-    let mut claim = cx.table().claim_owner(OwnerKind::Open, args.owner, cx.now).await?;
+    let mut claim = cx.table().claim_opener(args.owner, cx.in_session.is_some(), cx.now).await?;
     let request = request(cx, args.seqid, Some(CLIENTID_AT));
     // Until the owner is confirmed, a new OPEN takes the place of the one before. §16.18.5 says so
     // of one out of sequence; after one in sequence the client would never close the first either.
@@ -56,7 +55,7 @@ async fn change_open(
     change: impl FnOnce(&mut OwnerClaim, &Arc<Holding>) -> Result<StateId, Status>,
 ) -> Result<(), Status> {
     let file = cx.current()?;
-    let (open, mut claim) = cx.table().claim_holding(stateid, OwnerKind::Open, cx.now).await?;
+    let (open, mut claim) = cx.claim_holding(stateid, OwnerKind::Open).await?;
     in_sequence(cx, &mut claim, request(cx, seqid, None), async |cx, claim| {
         if claim.gate().is_confirmed() != confirmed {
             return Err(Status::BadStateId);

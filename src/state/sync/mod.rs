@@ -19,4 +19,5 @@ pub(super) use index::{Index, Vacancy};
 pub(super) use loom::sync::atomic;
 pub(super) use map::Map;
 pub(super) use rcu::Rcu;
+pub(crate) use rcu::pinned;
 pub(super) use slots::{SlotId, Slots, Slotted};

@@ -61,3 +61,9 @@ impl<T> Drop for Rcu<T> {
         drop(unsafe { std::mem::take(&mut self.0).try_into_owned() });
     }
 }
+
+/// Runs `work`, which must be short, with the epoch pinned once for all of its reads and updates.
+pub(crate) fn pinned<R>(work: impl FnOnce() -> R) -> R {
+    let _guard = epoch::pin();
+    work()
+}

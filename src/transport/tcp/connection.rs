@@ -86,7 +86,7 @@ pub(super) struct Connection<S> {
     /// The memory of what is in the outbox or being sent.
     unsent_bytes: Cell<usize>,
     /// An empty message for the next reply to be built in.
-    spare: Cell<Outgoing>,
+    spare: Cell<Option<Box<Outgoing>>>,
     /// The memory of an unfinished record, and of bytes that have not been looked at.
     input_bytes: Cell<usize>,
     /// From when the core has been waiting for the peer, to receive and to send.
@@ -287,7 +287,7 @@ impl<S: Service> Connection<S> {
         frames: &mut Reassembler,
         start: &mut impl FnMut(Buffer),
     ) -> io::Result<Option<Buffer>> {
-        self.core.as_batch(|| {
+        let start_all = || {
             let may_start = || self.has_room() && !self.closing.get() && !self.pressure.is_full();
             while (!bytes.is_empty() || frames.is_held_up()) && may_start() {
                 match frames.feed_if(!self.pressure.is_tight(), &mut bytes) {
@@ -299,11 +299,12 @@ impl<S: Service> Connection<S> {
                 }
             }
             Ok((!bytes.is_empty()).then(|| self.core.buffers.copy_of(bytes)))
-        })
+        };
+        self.core.as_batch(|| S::batch(start_all))
     }
 
     async fn answer(self: Rc<Self>, request: Buffer) {
-        let mut reply = self.spare.take();
+        let mut reply = self.spare.take().unwrap_or_default();
         (reply.may_end_in_pipe, reply.is_frugal) = (self.is_nonblocking, self.pressure.is_tight());
         let outcome = if self.admitted {
             contained(pin!(self.service.call(&self.peer, &request, &mut reply))).await
@@ -328,14 +329,14 @@ impl<S: Service> Connection<S> {
 
     async fn send_calls(self: Rc<Self>, back: Arc<BackChannel>) {
         while let Some(call) = back.next_call().await {
-            let mut message = self.spare.take();
+            let mut message = self.spare.take().unwrap_or_default();
             message.head.raw(&call);
             self.queue(message);
             self.writer.raise();
         }
     }
 
-    fn queue(&self, mut reply: Outgoing) {
+    fn queue(&self, mut reply: Box<Outgoing>) {
         let mut outbox = self.outbox.borrow_mut();
         let piped = reply.end.as_ref().map_or(0, |pipe| pipe.len);
         let more = piped + padding(piped);
@@ -349,7 +350,7 @@ impl<S: Service> Connection<S> {
         }
         self.pressure.loose_bytes.update(|bytes| bytes + outbox.head.len() - before);
         reply.shrink_to(self.spare_bytes());
-        self.spare.set(reply);
+        self.spare.set(Some(reply));
     }
 
     fn spare_bytes(&self) -> usize {

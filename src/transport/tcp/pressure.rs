@@ -96,7 +96,15 @@ impl Pressure {
 
     /// Lets one reader go on if there is room, which then lets the next. The newest and the oldest take
     /// turns, so that neither a crowd of stalled peers nor a stream of new ones keeps anyone waiting.
+    #[inline]
     pub fn admit_next(&self) {
+        if !self.queue.borrow().is_empty() {
+            self.admit_queued();
+        }
+    }
+
+    #[cold]
+    fn admit_queued(&self) {
         let mut queue = self.queue.borrow_mut();
         while !queue.is_empty() && !self.is_tight() {
             let next = if self.takes_newest.get() { queue.pop_back() } else { queue.pop_front() };
