@@ -3,6 +3,7 @@
 use super::context::Compound;
 use super::gss::Proof;
 use super::set_attributes::{SETTABLE, TIMES};
+use super::storage::status_of;
 use super::{MAX_IO_BYTES, owners};
 use crate::backend::{self, Attributes, Kind, Rights, Timestamp, Usage};
 use crate::kerberos::accounts;
@@ -234,24 +235,33 @@ fn file_type(kind: Kind) -> FileType {
     }
 }
 
-/// Answers a GETATTR that has nothing to wait for and no error, or else returns false.
-pub(super) fn get_at_once(cx: &mut Compound<'_>, wanted: Bitmap) -> bool {
-    let Some(node) = &cx.current else { return false };
+/// GETATTR without a future. `None`, with no change, if it takes [`get`].
+pub(super) fn get_at_once(cx: &mut Compound<'_>, wanted: Bitmap) -> Option<Result<(), Status>> {
+    let node = cx.current.as_ref()?;
     if node.is_absent
         || wanted.intersects(USAGE.union(LOCATIONS))
         || cx.granted.is_some()
         || cx.must_ask_holder(node, wanted)
     {
-        return false;
+        return None;
     }
-    let Ok(query) = &Query::without_usage(cx, node, wanted) else { return false };
+    let Ok(query) = &Query::without_usage(cx, node, wanted) else { return None };
     match &cx.storage(node).call_at_once(|backend, cx| backend.attributes(cx, &node.id)) {
-        Ok(object) if query.learn_owners(object, false).is_ok() => {
+        Ok(object) => {
+            query.learn_owners(object, false).ok()?;
             query.encode(&mut cx.reply.head, node, object);
-            true
+            Some(Ok(()))
         }
-        _ => false,
+        Err(backend::Error::WouldBlock) => None,
+        &Err(error) => Some(Err(note_failure(cx, node, status_of(error)))),
     }
+}
+
+fn note_failure(cx: &Compound<'_>, node: &Node<'_>, status: Status) -> Status {
+    if status == Status::Stale {
+        cx.table().note_removed(node.file_ref(), cx.now);
+    }
+    status
 }
 
 /// RFC 7530 §16.7.
@@ -263,11 +273,8 @@ pub(super) async fn get(cx: &mut Compound<'_>, wanted: Bitmap) -> Result<(), Sta
         _ => subject(cx, wanted)?,
     };
     let query = Query::prepare(cx, &node, wanted).await?;
-    let attributes = query.fetch(cx, &node).await.inspect_err(|&status| {
-        if status == Status::Stale {
-            cx.table().note_removed(node.file_ref(), cx.now);
-        }
-    })?;
+    let attributes =
+        query.fetch(cx, &node).await.map_err(|status| note_failure(cx, &node, status))?;
     // §10.4.3: this is the value that the holder of a new delegation starts from.
     if let Some(held) = cx.granted.take_if(|held| held.file().object == node.id.as_bytes()) {
         held.delegation().inspect(|delegation| delegation.set_base_change(attributes.change));

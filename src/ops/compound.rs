@@ -57,7 +57,10 @@ impl<'c> Compound<'c> {
                 (Err(status), _) => Err(status),
                 // These are over half of all operations, and not worth a future.
                 (_, Ok(Op::PutFh(handle))) => handles::put(self, handle.0),
-                (_, Ok(Op::GetAttr(wanted))) if attributes::get_at_once(self, *wanted) => Ok(()),
+                (_, Ok(Op::GetAttr(wanted))) => match attributes::get_at_once(self, *wanted) {
+                    Some(outcome) => outcome,
+                    None => attributes::get(self, *wanted).await,
+                },
                 (_, Ok(Op::Sequence(args))) => {
                     match slot::sequence(self, args, header.count, input.rest()) {
                         Ok(()) if self.replay() => return main,

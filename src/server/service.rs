@@ -49,8 +49,10 @@ impl Service for NfsService {
         admitted
     }
 
-    fn batch<R>(start: impl FnOnce() -> R) -> R {
-        state::pinned(start)
+    fn batch<R>(bytes: usize, start: impl FnOnce() -> R) -> R {
+        // Nothing that the table retires is freed under a pin.
+        const MAX_PINNED_BYTES: usize = 8 << 10;
+        if bytes <= MAX_PINNED_BYTES { state::pinned(start) } else { start() }
     }
 
     async fn call(&self, peer: &Peer, request: &[u8], reply: &mut Outgoing) -> Result<(), Hangup> {

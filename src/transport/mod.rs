@@ -114,8 +114,8 @@ pub(crate) trait Service: 'static {
     /// Whether `peer` may talk to this server at all.
     fn admits(&self, peer: IpAddr) -> bool;
 
-    /// Runs `start`, which starts calls that have arrived together.
-    fn batch<R>(start: impl FnOnce() -> R) -> R;
+    /// Runs `start`, which starts the calls in `bytes` that have arrived together.
+    fn batch<R>(bytes: usize, start: impl FnOnce() -> R) -> R;
 
     /// Appends the RPC reply to `reply`, which is empty.
     async fn call(&self, peer: &Peer, request: &[u8], reply: &mut Outgoing) -> Result<(), Hangup>;

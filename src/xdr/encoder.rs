@@ -28,10 +28,12 @@ impl Encoder {
     /// The zeros that follow `len` bytes of opaque data.
     #[inline]
     pub fn pad(&mut self, len: usize) {
-        let end = self.bytes.len() + padding(len);
-        // A store of a fixed size takes no call.
-        self.put(&0u32);
-        self.bytes.truncate(end);
+        if padding(len) > 0 {
+            let end = self.bytes.len() + padding(len);
+            // A store of a fixed size takes no call.
+            self.put(&0u32);
+            self.bytes.truncate(end);
+        }
     }
 
     /// Leaves room for a word that [`Self::patch`] fills in, and returns its position.

@@ -287,6 +287,7 @@ impl<S: Service> Connection<S> {
         frames: &mut Reassembler,
         start: &mut impl FnMut(Buffer),
     ) -> io::Result<Option<Buffer>> {
+        let len = bytes.len();
         let start_all = || {
             let may_start = || self.has_room() && !self.closing.get() && !self.pressure.is_full();
             while (!bytes.is_empty() || frames.is_held_up()) && may_start() {
@@ -300,7 +301,7 @@ impl<S: Service> Connection<S> {
             }
             Ok((!bytes.is_empty()).then(|| self.core.buffers.copy_of(bytes)))
         };
-        self.core.as_batch(|| S::batch(start_all))
+        self.core.as_batch(|| S::batch(len, start_all))
     }
 
     async fn answer(self: Rc<Self>, request: Buffer) {
