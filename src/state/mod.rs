@@ -84,6 +84,8 @@ use self::clients::{Client, Registration};
 use self::holding::Other;
 use self::journal::Journal;
 use self::notices::Notices;
+use self::owner::OwnerId;
+use self::removal::Parting;
 use self::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use self::sync::{Index, Map, Rcu, SlotId, Slots};
 use self::waiters::Waiters;
@@ -152,6 +154,8 @@ pub(crate) struct Table {
     notice_count: AtomicUsize,
     /// Opens of files that no longer exist, each with the time when that came to light.
     orphans: Map<SlotId, (Arc<Holding>, Millis)>,
+    /// By owner and export: those that were claimed when the export was cleared.
+    partings: Map<(OwnerId, u64), Parting>,
     /// Delegations that are being taken back, each with the time of its first recall.
     recalls: Map<SlotId, (Arc<Holding>, Millis)>,
     delegation_count: AtomicUsize,
@@ -184,6 +188,7 @@ impl Table {
             notices: Index::default(),
             notice_count: AtomicUsize::new(0),
             orphans: Map::default(),
+            partings: Map::default(),
             recalls: Map::default(),
             delegation_count: AtomicUsize::new(0),
             recall_count: AtomicU64::new(0),

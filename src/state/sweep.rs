@@ -30,6 +30,7 @@ impl Table {
         let round = self.sweep_count.fetch_add(1, Relaxed);
         self.withdraw_notices(|notice| notice.until < now);
         self.close_orphans(now);
+        self.finish_partings();
         self.forget_waiters(now);
         self.pursue_recalls(now, send);
         for client in self.clients.values() {
@@ -121,7 +122,7 @@ impl Table {
             [&self.delegation_count, &volume.write_delegations].map(|count| count.load(Relaxed)),
             [0; 2]
         );
-        assert_eq!((self.sessions.len(), self.waiters.len()), (0, 0));
+        assert_eq!((self.sessions.len(), self.waiters.len(), self.partings.len()), (0, 0, 0));
         for client in clients {
             let locks = client.lock_count.load(Relaxed);
             assert_eq!((client.account.bytes(), client.has_state(), locks), (0, false, 0));

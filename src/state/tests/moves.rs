@@ -136,3 +136,20 @@ fn a_stateid_that_the_destination_has_issued_or_may_issue_stops_the_move() {
         own.inspect(|&own| assert_eq!(b.write(0, "g", own), Ok(Grant::Opener)));
     }
 }
+
+#[test]
+fn an_owner_that_is_claimed_while_its_export_is_cleared_goes_at_the_next_sweep() {
+    let fixture = Fixture::new();
+    let clients = [("leaves", 5), ("stays", 6)].map(|(name, export)| {
+        let client = fixture.client(0, name, 1);
+        let mut claim = fixture.opener(0, client);
+        let reply = StoredReply { status: Status::Ok, body: &[], handle: &[] };
+        claim.sequence.record(Request { seqid: 1, digest: 0, export }, reply);
+        (client, claim)
+    });
+    assert!(fixture.table.clear_volume(&fixture.volume, 5));
+    let clients = clients.map(|(client, _)| client);
+    fixture.table.sweep(Millis(1), drop);
+    let remembers = |client| fixture.opener(1, client).sequence.answered().count();
+    assert_eq!((clients.map(remembers), fixture.table.partings.len()), ([0, 1], 0));
+}
