@@ -255,11 +255,11 @@ mod tests {
         let mode = |at| if at % 50 == 0 { LockMode::Exclusive } else { LockMode::Shared };
         let lock =
             |at| Lock { holder, range: Range { first: at, last: at + at % 97 }, mode: mode(at) };
-        for step in [1, 1008, 379] {
+        for step in [1, 2002, 379] {
             let (mut tree, mut set, mut tallest) = (Tree::<false>::default(), BTreeSet::new(), 0);
-            for (at, stays) in (0..1009)
-                .map(|n| (n * step % 1009, true))
-                .chain((0..1009).map(|n| (n * 31 % 1009, false)))
+            for (at, stays) in (0..2003)
+                .map(|n| (n * step % 2003, true))
+                .chain((0..2003).map(|n| (n * 31 % 2003, false)))
             {
                 tree.set(lock(at), stays);
                 _ = if stays { set.insert(at) } else { set.remove(&at) };
@@ -285,7 +285,7 @@ mod tests {
                         .eq(set.range(..=at).rev().take(40))
                 );
             }
-            assert_eq!((tallest > 1, height(&tree.0)), (true, 0));
+            assert_eq!((tallest > 2, height(&tree.0)), (true, 0));
         }
     }
 }
