@@ -116,13 +116,13 @@ impl<'c> Compound<'c> {
         })
     }
 
+    /// All but PUTFH, GETATTR and SEQUENCE, which [`Self::run`] does itself.
     async fn dispatch(&mut self, op: &Op<'_>) -> Result<(), Status> {
         match op {
             Op::Access(wanted) => attributes::access(self, *wanted).await.map(|ok| self.put(&ok)),
             Op::Close(args) => open::close(self, args).await,
             Op::Commit(args) => io::commit(self, args).await.map(|ok| self.put(&ok)),
             Op::Create(args) => names::create(self, args).await.map(|ok| self.put(&ok)),
-            Op::GetAttr(wanted) => attributes::get(self, *wanted).await,
             Op::GetFh => handles::get(self).await,
             Op::Link(name) => names::link(self, name).await.map(|ok| self.put(&ok)),
             Op::Lock(args) => lock::lock(self, args).await,
@@ -134,7 +134,6 @@ impl<'c> Compound<'c> {
             Op::Open(args) => open::open(self, args).await,
             Op::OpenConfirm(args) => open::confirm(self, args).await,
             Op::OpenDowngrade(args) => open::downgrade(self, args).await,
-            Op::PutFh(handle) => handles::put(self, handle.0),
             // §16.21.4: the public filehandle may be the root's.
             Op::PutPubFh | Op::PutRootFh => handles::put_root(self),
             Op::Read(args) => io::read(self, args).await,

@@ -43,7 +43,8 @@ async fn first_lock(
     if table.check_client(locker.owner.client, cx.now) == Err(Status::StaleClientId) {
         return Err(Status::StaleClientId);
     }
-    let (open, mut claim) = cx.claim_holding(locker.open_stateid, OwnerKind::Open).await?;
+    let (open, mut claim) =
+        table.claim_holding(locker.open_stateid, OwnerKind::Open, cx.now).await?;
     in_sequence(
         cx,
         &mut claim,
