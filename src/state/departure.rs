@@ -15,6 +15,8 @@ use super::image::*;
 use super::journal::Journal;
 use super::owner::{Owner, OwnerId, claim_waiting};
 use super::sweep::owners_of;
+use super::sync::atomic::Ordering::SeqCst;
+use super::sync::atomic::fence;
 use super::sync::{Map, Slotted};
 use super::{Access, Holding, LockMode, Millis, OwnerClaim, Table, Volume};
 use crate::proto::ClientId;
@@ -54,7 +56,10 @@ struct Lists {
     innermost: ListBuilder,
 }
 
-fn take_all<K: Clone + Eq + std::hash::Hash, V: Clone>(
+fn take_all<
+    K: Clone + Eq + std::hash::Hash + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+>(
     notes: &Map<K, V>,
     key: impl Fn(&V) -> K,
 ) -> Vec<V> {
@@ -62,6 +67,8 @@ fn take_all<K: Clone + Eq + std::hash::Hash, V: Clone>(
     for note in &all {
         notes.remove_if(&key(note), |_| true);
     }
+    // Either a change finds its note gone, or the reading that follows sees the change.
+    fence(SeqCst);
     all
 }
 

@@ -299,6 +299,7 @@ impl Table {
     fn remove_session(&self, id: &SessionId) {
         let session = self.sessions.with(id, |_, slots| Arc::clone(&**slots[0]));
         if let Some(session) = session.filter(|_| self.sessions.remove_if(id, |_| true)) {
+            self.sessions.hasten_freeing();
             self.budget.refund(&session.client.account, slot::charge_bytes(session.limits));
             let stays =
                 |other: &&Arc<Callback>| other.channel.as_ref().is_some_and(|it| it.session != *id);

@@ -12,7 +12,8 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use crossbeam_epoch::{self as epoch, Guard};
 
-const BATCH: usize = 128;
+/// Each batch writes to lines of crossbeam-epoch that all cores share.
+const BATCH: usize = 512;
 
 struct Garbage(*mut (), unsafe fn(*mut ()));
 

@@ -1,5 +1,5 @@
-//! What loom runs in place of the library's map, which it cannot see into: the same calls, each
-//! one atomic step, with values that outlive their removal.
+//! What loom runs in place of the map in the table's races, which would otherwise have too many steps:
+//! the same calls, each one atomic step, with values that outlive their removal.
 
 use std::borrow::Borrow;
 
@@ -17,6 +17,8 @@ impl<K: Eq, V> Map<K, V> {
     pub fn busy() -> Self {
         Self::default()
     }
+
+    pub fn hasten_freeing(&self) {}
 
     pub fn len(&self) -> usize {
         self.0.lock().unwrap().len()

@@ -5,8 +5,10 @@
 mod gate;
 mod index;
 mod limbo;
-#[cfg_attr(crossbeam_loom, path = "map_model.rs")]
-mod map;
+mod link;
+pub(super) mod map;
+#[cfg(crossbeam_loom)]
+mod map_model;
 mod rcu;
 mod slots;
 
@@ -17,7 +19,10 @@ pub(crate) use gate::{Claim, Gate};
 pub(super) use index::{Index, Vacancy};
 #[cfg(crossbeam_loom)]
 pub(super) use loom::sync::atomic;
+#[cfg(not(crossbeam_loom))]
 pub(super) use map::Map;
+#[cfg(crossbeam_loom)]
+pub(super) use map_model::Map;
 pub(super) use rcu::Rcu;
 pub(crate) use rcu::pinned;
 pub(super) use slots::{SlotId, Slots, Slotted};

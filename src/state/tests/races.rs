@@ -1,6 +1,6 @@
 //! Races in the table's own code, under every interleaving that loom finds with two preemptions.
 
-use super::sync::{Gate, SlotId, Slotted};
+use super::sync::{Gate, SlotId, Slotted, map};
 use super::*;
 
 fn model(test: impl Fn() + Send + Sync + 'static) {
@@ -58,6 +58,38 @@ fn no_slot_is_given_out_twice() {
             assert!(Arc::ptr_eq(&slots.get(value.0).unwrap(), &value));
         }
         assert!(freed.iter().all(|value| slots.get(value.0).is_none()));
+    });
+}
+
+/// Its one bucket is full.
+fn full_map() -> Arc<map::Map<u8, u8>> {
+    let map = map::Map::default();
+    assert!(map.insert_new(0, 0) && map.insert_new(1, 1));
+    Arc::new(map)
+}
+
+#[test]
+fn of_two_inserts_that_split_a_bucket_for_one_key_one_wins() {
+    model(|| {
+        let map = full_map();
+        let (a, b) = race(&map, |map| map.insert_new(2, 8), |map| map.insert_new(2, 9));
+        assert_ne!(a, b);
+        let values = [0, 1, 2].map(|key| map.with(&key, |_, value| *value));
+        assert_eq!(values, [0, 1, if a { 8 } else { 9 }].map(Some));
+    });
+}
+
+#[test]
+fn a_split_neither_hides_an_entry_nor_brings_one_back() {
+    model(|| {
+        let map = full_map();
+        let read_and_remove =
+            |map: &map::Map<_, _>| (map.with(&1, |_, value| *value), map.remove_if(&0, |_| true));
+        let outcome = race(&map, |map| map.insert_new(2, 2), read_and_remove);
+        assert_eq!(outcome, (true, (Some(1), true)));
+        let mut values = map.values();
+        values.sort();
+        assert_eq!((values, map.len()), (vec![1, 2], 2));
     });
 }
 
