@@ -7,8 +7,8 @@ use std::task::{Context, Poll, Waker};
 use super::introduction;
 use crate::proto::{ClientId, OwnerName, StateId, share};
 use crate::state::{
-    Access, Actor, FileRef, Issuer, LockMode, LockRequest, Millis, OwnerKind, Principal, Range,
-    Settings, Share, Table, Volume,
+    Access, Actor, FileRef, Issuer, LockMode, LockRequest, Millis, OwnerClaim, OwnerKind,
+    Principal, Range, Settings, Share, Table, Volume, pinned,
 };
 use crate::xdr::Bounded;
 
@@ -73,38 +73,53 @@ pub struct Worker<'t> {
 }
 
 impl Worker<'_> {
+    fn claim_owner(&self, kind: OwnerKind) -> OwnerClaim {
+        let name = OwnerName { client: self.client, name: Bounded(b"owner") };
+        at_once(self.table.claim_owner(kind, name, NOW)).expect("its lease runs")
+    }
+
+    fn open(&self, file: FileRef<'_>) -> StateId {
+        let (mut opener, both) = (
+            self.claim_owner(OwnerKind::Open),
+            Share::new(share::BOTH, share::NONE).expect("valid"),
+        );
+        let reservation =
+            self.table.reserve(self.actor, &mut opener, file, both).expect("nothing is denied");
+        opener.gate().confirm();
+        self.table.finish_open(self.actor, reservation, UID)
+    }
+
+    /// Opens a file for good.
+    pub fn hold(&self, object: &[u8]) {
+        self.open(FileRef { volume: self.volume, object });
+    }
+
     /// Opens a file, locks a byte of its own, checks the stateid for `reads` READs, unlocks and closes.
     pub fn use_file(&self, object: &[u8], reads: usize) {
         let (table, file) = (self.table, FileRef { volume: self.volume, object });
-        let claim_owner = |kind| {
-            let name = OwnerName { client: self.client, name: Bounded(b"owner") };
-            at_once(table.claim_owner(kind, name, NOW)).expect("its lease runs")
-        };
         let claim = |stateid: StateId, kind| {
             at_once(table.claim_holding(stateid, kind, NOW)).expect("it is held")
         };
         let range = Range::new(2 * self.actor.shard as u64, 1).expect("it is not empty");
 
-        let (mut opener, both) =
-            (claim_owner(OwnerKind::Open), Share::new(share::BOTH, share::NONE).expect("valid"));
-        let reservation =
-            table.reserve(self.actor, &mut opener, file, both).expect("nothing is denied");
-        opener.gate().confirm();
-        let open = table.finish_open(self.actor, reservation, UID);
-        drop(opener);
-
-        let (held, request) =
-            (claim(open, OwnerKind::Open), LockRequest { range, mode: LockMode::Exclusive });
-        let lock =
-            table.first_lock(self.actor, &mut claim_owner(OwnerKind::Lock), &held.0, request);
+        // Each step is a request, for which the server pins the epoch once at most.
+        let open = pinned(|| self.open(file));
+        let lock = pinned(|| {
+            let (held, request) =
+                (claim(open, OwnerKind::Open), LockRequest { range, mode: LockMode::Exclusive });
+            table.first_lock(self.actor, &mut self.claim_owner(OwnerKind::Lock), &held.0, request)
+        });
         let lock = lock.ok().expect("the byte is its own");
-        drop(held);
         for _ in 0..reads {
-            table.check_io(file, lock, Access::Read, UID, NOW).expect("it is held");
+            pinned(|| table.check_io(file, lock, Access::Read, UID, NOW)).expect("it is held");
         }
-        let (held, mut locker) = claim(lock, OwnerKind::Lock);
-        table.unlock(&mut locker, &held, range).expect("it is held");
-        let (held, mut opener) = claim(open, OwnerKind::Open);
-        table.close(&mut opener, &held);
+        pinned(|| {
+            let (held, mut locker) = claim(lock, OwnerKind::Lock);
+            table.unlock(&mut locker, &held, range).expect("it is held");
+        });
+        pinned(|| {
+            let (held, mut opener) = claim(open, OwnerKind::Open);
+            table.close(&mut opener, &held);
+        });
     }
 }

@@ -158,7 +158,8 @@ impl<S: Service> Poller<S> {
     async fn run(self: Rc<Self>) {
         let mut slot = Box::pin(None);
         let mut start = |connection: &Rc<Connection<S>>, call: Runnable| {
-            self.core.run_or_spawn(&mut slot, connection.clone().answer(call));
+            let bytes = call.1.as_ref().map_or(call.0.message.len(), |it| it.as_ref().len());
+            S::batch(bytes, || self.core.run_or_spawn(&mut slot, connection.clone().answer(call)));
         };
         let (mut news, mut busy_at) = (None, Instant::now());
         let outcome = poll_fn(|cx| {
