@@ -250,6 +250,32 @@ fn an_inline_read_of_a_partly_cached_file_is_never_short() {
 }
 
 #[test]
+fn after_a_miss_the_reads_that_go_on_are_not_made_inline_and_later_ones_are() {
+    const STEP: u64 = 1 << 16;
+    in_each_mode(|export| {
+        fs::write(export.path("file"), vec![7; 8 << 20]).unwrap();
+        let (file, handle) = (export.id("file"), fs::File::open(export.path("file")).unwrap());
+        let read = |cx: &trunkline::backend::Context<'_>, step| {
+            export.local.read(cx, &file, step * STEP, &mut [0; STEP as usize]).map(|read| read.len)
+        };
+        assert_eq!(read(&ROOT, 0), Ok(STEP as usize));
+        // WouldBlock, where the file system has no reads that do not wait.
+        let cached = read(&inline(), 0);
+        handle.sync_all().unwrap();
+        export::eventually("a miss", || {
+            rustix::fs::fadvise(&handle, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+            read(&ROOT, 127).is_ok() && read(&inline(), 0) == Err(Error::WouldBlock)
+        });
+        fs::read(export.path("file")).unwrap();
+        for step in 1..100 {
+            assert_eq!(read(&inline(), step), Err(Error::WouldBlock));
+            assert_eq!(read(&ROOT, step), Ok(STEP as usize));
+        }
+        assert!((0..100).all(|step| read(&inline(), step) == cached));
+    });
+}
+
+#[test]
 fn concurrent_listings_each_see_every_entry_once() {
     in_each_mode(|export| {
         let names: BTreeSet<_> = (0..500).map(|n| format!("{n:040}").into_bytes()).collect();

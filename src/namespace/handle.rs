@@ -40,7 +40,7 @@ pub(crate) struct FileHandle {
     len: usize,
 }
 
-/// What this thread has last worked out. Requests for one file come in runs.
+/// What this thread has last worked out. Requests for one file, or in one directory, come in runs.
 struct LastMac {
     key: [u8; 16],
     signed: Vec<u8>,
@@ -48,13 +48,14 @@ struct LastMac {
 }
 
 /// Its time depends on nothing that is secret: `signed` has no MAC in it.
-fn mac(export: &Identity, signed: &[u8]) -> u128 {
+fn mac(export: &Identity, signed: &[u8], kind: Kind) -> u128 {
     thread_local! {
-        static LAST: RefCell<LastMac> = const {
-            RefCell::new(LastMac { key: [0; _], signed: Vec::new(), mac: 0 })
+        static LAST: RefCell<[LastMac; 2]> = const {
+            RefCell::new([const { LastMac { key: [0; _], signed: Vec::new(), mac: 0 } }; _])
         };
     }
-    LAST.with_borrow_mut(|last| {
+    LAST.with_borrow_mut(|both| {
+        let last = &mut both[usize::from(kind == Kind::Directory)];
         // It is never empty, so the first call finds nothing.
         if last.signed != signed || last.key != export.key {
             last.signed.clear();
@@ -68,12 +69,12 @@ fn mac(export: &Identity, signed: &[u8]) -> u128 {
 
 impl FileHandle {
     pub fn sign(export: &Identity, kind: Kind, object: &ObjectId) -> Self {
-        let kind = KINDS.iter().position(|&listed| listed == kind).expect("all kinds are listed");
+        let code = KINDS.iter().position(|&listed| listed == kind).expect("all kinds are listed");
         let mut handle = Self { bytes: [0; _], len: 0 };
-        handle.push(&[FORMAT, kind as u8]);
+        handle.push(&[FORMAT, code as u8]);
         handle.push(&export.id.0.to_be_bytes());
         handle.push(object.as_bytes());
-        handle.push(&mac(export, handle.as_bytes()).to_le_bytes());
+        handle.push(&mac(export, handle.as_bytes(), kind).to_le_bytes());
         handle
     }
 
@@ -100,12 +101,12 @@ impl FileHandle {
         if ExportId(u64::from_be_bytes(export_id)) != export.id {
             return Err(Status::Stale);
         }
+        let kind = *KINDS.get(usize::from(kind)).ok_or(Status::BadHandle)?;
         // One comparison of integers, so its time does not tell how much of a guess is right.
-        if mac(export, signed) != u128::from_le_bytes(*claimed) {
+        if mac(export, signed, kind) != u128::from_le_bytes(*claimed) {
             return Err(Status::BadHandle);
         }
-        let known = ObjectId::new(object).zip(KINDS.get(usize::from(kind)));
-        known.map(|(id, &kind)| Object { id, kind }).ok_or(Status::BadHandle)
+        ObjectId::new(object).map(|id| Object { id, kind }).ok_or(Status::BadHandle)
     }
 
     pub fn as_bytes(&self) -> &[u8] {

@@ -36,7 +36,7 @@ impl Local {
     }
 
     /// Fails only if the object cannot be opened.
-    fn with_open<T>(
+    pub(super) fn with_open<T>(
         &self,
         cx: &Context<'_>,
         node: &Node,
@@ -128,7 +128,15 @@ impl Local {
     ) -> Result<ReadOutcome> {
         let offset = offset.min(MAX_OFFSET);
         let wanted = (buffer.len() as u64).min(MAX_OFFSET - offset) as usize;
-        let mut len = 0;
+        let (wanted_end, mut len) = (offset + wanted as u64, 0);
+        if node.cold.is_passed_by(wanted_end) {
+            cx.require_blocking()?;
+            node.cold.note_read(wanted_end);
+        }
+        let miss = || {
+            node.cold.note_miss(wanted_end);
+            Error::WouldBlock
+        };
         loop {
             let (rest, at) = (&mut buffer[len..wanted], offset + len as u64);
             let got = if cx.may_block {
@@ -136,7 +144,7 @@ impl Local {
             } else {
                 // Besides data that is not cached, this fails where RWF_NOWAIT is not supported.
                 io::preadv2(fd, &mut [IoSliceMut::new(rest)], at, ReadWriteFlags::NOWAIT)
-                    .map_err(|_| Error::WouldBlock)?
+                    .map_err(|_| miss())?
             };
             len += got;
             let end = offset + len as u64;
@@ -150,7 +158,7 @@ impl Local {
                 return Ok(ReadOutcome { len, at_end });
             }
             // Without waiting, a short read ends where the cached part does.
-            cx.require_blocking()?;
+            cx.require_blocking().map_err(|_| miss())?;
             if got == 0 {
                 return Ok(ReadOutcome { len, at_end: true });
             }

@@ -8,7 +8,9 @@ mod access;
 mod attributes;
 mod cache;
 mod change;
+mod cold;
 mod data;
+mod default_acl;
 mod extents;
 mod gate;
 mod id;
@@ -338,7 +340,7 @@ impl Backend for Local {
     }
 
     fn has_default_acl(&self, cx: &Context<'_>, dir: &ObjectId) -> Result<bool> {
-        xattrs::has_default_acl(self.node_blocking(cx, dir)?.fd())
+        Ok(self.default_acl_bits(cx, &*self.node_blocking(cx, dir)?)?.is_some())
     }
 
     fn sync(&self, cx: &Context<'_>, object: &ObjectId, durability: Durability) -> Result<()> {

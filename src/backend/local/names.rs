@@ -37,8 +37,8 @@ impl Local {
         initial: &Changes,
     ) -> Result<Created> {
         let before = self.change_before(dir, name)?;
+        let allowed = 0o7000 | self.default_acl_bits(cx, dir)?.unwrap_or(0o777);
         let permit = self.cache.permit(true)?;
-        let allowed = 0o7000 | sys::default_acl_bits(dir.fd()).or_error()?;
         let began_nanos = SystemClock.tick_nanos();
         let acting = self.identity.act_as(&cx.caller)?;
         let owner_only = if new == NewObject::Directory { 0o700 } else { 0o600 };

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock, RwLock};
 
 use rustix::fs::OFlags;
 
+use super::cold::ColdFront;
 use super::gate::SyncGate;
 use super::locks::read;
 use super::mount::Found;
@@ -118,6 +119,7 @@ pub(super) struct Node {
     gone: AtomicBool,
     pub gate: SyncGate,
     pub verdicts: Verdicts,
+    pub cold: ColdFront,
     pub since_use: Idleness,
     pub since_write: Idleness,
     /// Until which second of the monotonic clock a directory counts as inside the export.
@@ -149,6 +151,7 @@ impl Node {
             gone: AtomicBool::new(false),
             gate: SyncGate::new(losses),
             verdicts: Verdicts::default(),
+            cold: ColdFront::default(),
             since_use: Idleness::default(),
             since_write: Idleness::default(),
             inside_until_seconds: AtomicU64::new(0),

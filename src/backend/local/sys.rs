@@ -125,34 +125,6 @@ impl FdPaths {
     }
 }
 
-/// The permission bits that the default ACL of `dir` leaves to a new object; all, if it has none.
-pub(super) fn default_acl_bits(dir: BorrowedFd<'_>) -> Result<u32> {
-    const NAME: &str = "system.posix_acl_default";
-    const MAX_VALUE_BYTES: usize = 65_536;
-    const VERSION_BYTES: usize = 4;
-    const OWNER: u8 = 0x01;
-    const GROUP: u8 = 0x04;
-    const MASK: u8 = 0x10;
-    const OTHER: u8 = 0x20;
-    // `fgetxattr` refuses a path-only descriptor.
-    let path = format!("/proc/self/fd/{}", dir.as_raw_fd());
-    let mut acl = Vec::new();
-    // The kernel clears as much memory as it is offered, so the usual "none" is asked for first.
-    let read = fs::getxattr(&path, NAME, &mut [0u8; 0]).and_then(|_| {
-        acl.reserve_exact(MAX_VALUE_BYTES);
-        fs::getxattr(&path, NAME, rustix::buffer::spare_capacity(&mut acl))
-    });
-    if let Err(Errno::NODATA | Errno::OPNOTSUPP) = read {
-        return Ok(0o777);
-    }
-    read?;
-    // An entry is a tag (2 bytes), rights (2) and an id (4), all little-endian.
-    let entries = acl.get(VERSION_BYTES..).unwrap_or_default().chunks_exact(8);
-    let rights = |tag| entries.clone().find(|entry| entry[0] == tag).map(|entry| entry[2] & 7);
-    let classes = [rights(OWNER), rights(MASK).or(rights(GROUP)), rights(OTHER)];
-    Ok(classes.into_iter().fold(0, |bits, class| bits << 3 | u32::from(class.unwrap_or(7))))
-}
-
 /// Nanoseconds since the epoch; times before it count as zero.
 pub(super) fn nanos(seconds: i64, nanos: u64) -> u64 {
     u64::try_from(seconds).map_or(0, |s| s.saturating_mul(1_000_000_000).saturating_add(nanos))

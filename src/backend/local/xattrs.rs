@@ -16,7 +16,7 @@ const PREFIX: &[u8] = b"user.";
 /// Linux's limit on a value, and on a list of names.
 const MAX_BYTES: usize = 65_536;
 
-fn path(fd: BorrowedFd<'_>) -> String {
+pub(super) fn path(fd: BorrowedFd<'_>) -> String {
     format!("/proc/self/fd/{}", fd.as_raw_fd())
 }
 
@@ -30,13 +30,6 @@ fn error_of(errno: Errno) -> Error {
 
 pub(super) fn are_supported(dir: BorrowedFd<'_>) -> bool {
     fs::getxattr(path(dir), "user.any", &mut [0u8; 0]) != Err(Errno::OPNOTSUPP)
-}
-
-pub(super) fn has_default_acl(dir: BorrowedFd<'_>) -> Result<bool> {
-    match fs::getxattr(path(dir), "system.posix_acl_default", &mut [0u8; 0]) {
-        Err(Errno::NODATA | Errno::OPNOTSUPP) => Ok(false),
-        size => size.map(|_| true).map_err(error_of),
-    }
 }
 
 impl Local {

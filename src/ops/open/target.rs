@@ -1,6 +1,6 @@
 //! Finds or creates the file that an OPEN names (RFC 7530 §16.16.5 and §16.16.6).
 
-use crate::backend::{Changes, Kind, NewObject, Object, SetTime, Timestamp};
+use crate::backend::{Changes, Created, Kind, NewObject, Object, SetTime, Timestamp};
 use crate::namespace::Node;
 use crate::ops::context::check_name;
 use crate::ops::set_attributes::{NewAttributes, TIMES};
@@ -67,9 +67,23 @@ async fn find_or_create<'c>(
         }
     };
     let unchecked = matches!(how, CreateHow::Unchecked(_));
-    for _ in 0..ATTEMPTS {
+    // Most names are new, and finding that out would take a helper thread of its own.
+    let looks_first = unchecked
+        && (!dir.export.properties.answers_inline
+            || storage.call_at_once(|backend, cx| backend.lookup(cx, &dir.id, name)).is_ok());
+    for attempt in 0..ATTEMPTS {
+        let made = match looks_first && attempt == 0 {
+            true => Err(Status::Exist),
+            false => make(storage, dir, name, &initial).await,
+        };
+        let refusal = match made {
+            Ok(created) => return finish(storage, dir, name, &initial, created).await,
+            Err(status) => status,
+        };
+        // Why no file could be made counts only if there is none.
         match existing(storage, dir, name).await {
-            Err(Status::NoEnt) => {}
+            Err(Status::NoEnt) if refusal == Status::Exist => {}
+            Err(Status::NoEnt) => return Err(refusal),
             Ok(found) if unchecked && initial.size == Some(0) => {
                 return Ok(Target {
                     truncate: true,
@@ -84,10 +98,6 @@ async fn find_or_create<'c>(
                 return Err(Status::Exist);
             }
             found => return found,
-        }
-        match create(storage, dir, name, &initial).await {
-            Err(Status::Exist) => {}
-            created => return created,
         }
     }
     Err(Status::Delay)
@@ -112,21 +122,30 @@ async fn existing<'c>(
     }
 }
 
-async fn create<'c>(
+async fn make<'c>(
     storage: Storage<'c>,
     dir: &Node<'c>,
     name: &[u8],
     initial: &NewAttributes,
-) -> Result<Target<'c>, Status> {
+) -> Result<Created, Status> {
     dir.check_writable()?;
     if initial.size > Some(dir.export.properties.max_file_bytes) {
         return Err(Status::FBig);
     }
-    let created = storage
-        .call(Pace::Brief, |backend, cx| {
-            backend.create(cx, &dir.id, name, NewObject::File, &initial.changes)
-        })
-        .await?;
+    let created = storage.call(Pace::Brief, |backend, cx| {
+        backend.create(cx, &dir.id, name, NewObject::File, &initial.changes)
+    });
+    created.await
+}
+
+/// Gives a new file its size, and makes it stable.
+async fn finish<'c>(
+    storage: Storage<'c>,
+    dir: &Node<'c>,
+    name: &[u8],
+    initial: &NewAttributes,
+    created: Created,
+) -> Result<Target<'c>, Status> {
     if let Some(size @ 1..) = initial.size {
         if let Err(status) = storage.set_size(&created.id, size).await {
             if storage.lookup(&dir.id, name).await.is_ok_and(|found| found.id == created.id) {

@@ -41,6 +41,32 @@ fn access_open_and_io_follow_the_callers_class() {
 }
 
 #[test]
+fn an_open_that_could_make_no_file_still_finds_the_one_that_is_there() {
+    serving(MULTI_USER, |rig, peer| {
+        let (Tree { dir, .. }, mut bob) = (&peer.tree(), rig.user(BOB));
+        let for_all = CreateHow::Guarded(fattr!(mode: 0o666));
+        let open = Op::Open(peer.owner().create(b"file", for_all));
+        peer.on(dir, open).ok();
+        peer.on(dir, mkdir(b"dir")).ok();
+        peer.on(dir, set_attr(fattr!(mode: 0o755))).ok();
+        let (guarded, mut owner) = (CreateHow::Guarded(NO_ATTRIBUTES), bob.owner());
+        let (too_large, plain) = (fattr!(size: u64::MAX), NO_ATTRIBUTES);
+        for (name, how, status) in [
+            ("file", guarded, Status::Exist),
+            ("file", CreateHow::Guarded(too_large), Status::Exist),
+            ("file", CreateHow::Exclusive([1; 8]), Status::Exist),
+            ("dir", CreateHow::Unchecked(plain), Status::IsDir),
+            ("new", guarded, Status::Access),
+            ("new", CreateHow::Unchecked(plain), Status::Access),
+            ("new", CreateHow::Unchecked(too_large), Status::FBig),
+            ("file", CreateHow::Unchecked(too_large), Status::Ok),
+        ] {
+            bob.expect(&[(dir, Op::Open(owner.create(name.as_bytes(), how)), status)]);
+        }
+    });
+}
+
+#[test]
 fn another_user_cannot_change_or_enter_what_is_not_theirs() {
     serving(MULTI_USER, |rig, peer| {
         let (Tree { root, dir, file, .. }, mut bob) = (&peer.tree(), rig.user(BOB));

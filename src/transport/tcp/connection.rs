@@ -38,8 +38,6 @@ const TIGHT_RECORD_SECONDS: u32 = 10;
 
 /// From this size on, the rest of a fragment is received in place.
 const DIRECT_RECEIVE_BYTES: usize = 16 << 10;
-/// The most memory that an empty reply queue keeps.
-const SPARE_BYTES: usize = 16 << 10;
 
 /// The seconds that are left, if it runs.
 #[derive(Default)]
@@ -85,8 +83,6 @@ pub(super) struct Connection<S> {
     pipes: RefCell<Vec<(usize, Pipe)>>,
     /// The memory of what is in the outbox or being sent.
     unsent_bytes: Cell<usize>,
-    /// An empty message for the next reply to be built in.
-    spare: Cell<Option<Box<Outgoing>>>,
     /// The memory of an unfinished record, and of bytes that have not been looked at.
     input_bytes: Cell<usize>,
     /// From when the core has been waiting for the peer, to receive and to send.
@@ -124,7 +120,6 @@ impl<S: Service> Connection<S> {
             outbox: RefCell::default(),
             pipes: RefCell::default(),
             unsent_bytes: Cell::new(0),
-            spare: Cell::default(),
             input_bytes: Cell::new(0),
             waits_since: Default::default(),
             silent_seconds: Cell::new(0),
@@ -153,7 +148,6 @@ impl<S: Service> Connection<S> {
             self.shed();
         }
         if is_silent {
-            self.spare.take();
             self.outbox.borrow_mut().shrink_to(0);
         }
     }
@@ -305,7 +299,7 @@ impl<S: Service> Connection<S> {
     }
 
     async fn answer(self: Rc<Self>, request: Buffer) {
-        let mut reply = self.spare.take().unwrap_or_default();
+        let mut reply = self.pressure.empty_reply();
         (reply.may_end_in_pipe, reply.is_frugal) = (self.is_nonblocking, self.pressure.is_tight());
         let outcome = if self.admitted {
             contained(pin!(self.service.call(&self.peer, &request, &mut reply))).await
@@ -330,7 +324,7 @@ impl<S: Service> Connection<S> {
 
     async fn send_calls(self: Rc<Self>, back: Arc<BackChannel>) {
         while let Some(call) = back.next_call().await {
-            let mut message = self.spare.take().unwrap_or_default();
+            let mut message = self.pressure.empty_reply();
             message.head.raw(&call);
             self.queue(message);
             self.writer.raise();
@@ -350,12 +344,7 @@ impl<S: Service> Connection<S> {
             outbox.head.pad(piped);
         }
         self.pressure.loose_bytes.update(|bytes| bytes + outbox.head.len() - before);
-        reply.shrink_to(self.spare_bytes());
-        self.spare.set(Some(reply));
-    }
-
-    fn spare_bytes(&self) -> usize {
-        if self.pressure.is_tight() { 0 } else { SPARE_BYTES }
+        self.pressure.keep_spare(reply);
     }
 
     /// Returns when the connection has nothing more to do.
@@ -379,7 +368,7 @@ impl<S: Service> Connection<S> {
             self.pressure.loose_bytes.update(|bytes| bytes - batch.head.len());
             self.waits_since[1].set(None);
             batch.truncate(0);
-            batch.shrink_to(self.spare_bytes());
+            batch.shrink_to(self.pressure.spare_bytes());
             // The outbox keeps the memory, where an idle connection gives it up.
             if self.unsent_bytes.get() == 0 {
                 *self.outbox.borrow_mut() = std::mem::take(&mut batch);

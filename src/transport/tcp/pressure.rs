@@ -12,6 +12,7 @@ use std::rc::{Rc, Weak};
 use atomic_waker::AtomicWaker;
 
 use crate::runtime::{BufferPool, Signal};
+use crate::transport::Outgoing;
 
 const BUSY_BYTES: usize = 24 << 20;
 const TIGHT_BYTES: usize = 34 << 20;
@@ -19,6 +20,9 @@ const FULL_BYTES: usize = 44 << 20;
 /// What closing brings it down to.
 const RELIEVED_BYTES: usize = FULL_BYTES / 8 * 7;
 const STARVED_TICKS: u32 = 2;
+/// The most memory that an empty reply, or queue of replies, keeps.
+const SPARE_BYTES: usize = 16 << 10;
+const MAX_SPARE_REPLIES: usize = 64;
 
 /// A connection's reader.
 #[derive(Default)]
@@ -38,6 +42,9 @@ pub(super) struct Pressure {
     takes_newest: Cell<bool>,
     /// For how long some have waited, and none was let in.
     starved_ticks: Cell<u32>,
+    /// Empty messages for the next replies to be built in.
+    #[expect(clippy::vec_box, reason = "a request's future holds only the pointer")]
+    spare_replies: RefCell<Vec<Box<Outgoing>>>,
     /// The task that closes connections.
     pub station: AtomicWaker,
 }
@@ -45,7 +52,34 @@ pub(super) struct Pressure {
 impl Pressure {
     pub fn new(buffers: BufferPool) -> Self {
         let (loose_bytes, queue, count, takes_newest, starved_ticks, station) = Default::default();
-        Self { buffers, loose_bytes, queue, count, takes_newest, starved_ticks, station }
+        let spare_replies = RefCell::default();
+        Self {
+            buffers,
+            loose_bytes,
+            queue,
+            count,
+            takes_newest,
+            starved_ticks,
+            spare_replies,
+            station,
+        }
+    }
+
+    pub fn spare_bytes(&self) -> usize {
+        if self.is_tight() { 0 } else { SPARE_BYTES }
+    }
+
+    pub fn empty_reply(&self) -> Box<Outgoing> {
+        self.spare_replies.borrow_mut().pop().unwrap_or_default()
+    }
+
+    /// `reply` must be empty.
+    pub fn keep_spare(&self, mut reply: Box<Outgoing>) {
+        let mut spare = self.spare_replies.borrow_mut();
+        if spare.len() < MAX_SPARE_REPLIES {
+            reply.shrink_to(self.spare_bytes());
+            spare.push(reply);
+        }
     }
 
     fn held_bytes(&self) -> usize {
@@ -78,6 +112,9 @@ impl Pressure {
     pub fn tick(&self) {
         let is_starved = self.is_tight() && !self.queue.borrow().is_empty();
         self.starved_ticks.update(|ticks| if is_starved { ticks + 1 } else { 0 });
+        let mut spare = self.spare_replies.borrow_mut();
+        let kept = spare.len().div_ceil(2);
+        spare.truncate(kept);
     }
 
     /// A later one is greater.

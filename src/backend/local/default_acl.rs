@@ -1,0 +1,47 @@
+//! What a directory's default ACL means for the mode of a new object.
+
+use rustix::fs;
+use rustix::io::Errno;
+
+use super::node::{Node, Purpose};
+use super::sys::OrError;
+use super::{Local, xattrs};
+use crate::backend::{Context, Result};
+
+const NAME: &str = "system.posix_acl_default";
+const MAX_VALUE_BYTES: usize = 65_536;
+const VERSION_BYTES: usize = 4;
+const OWNER: u8 = 0x01;
+const GROUP: u8 = 0x04;
+const MASK: u8 = 0x10;
+const OTHER: u8 = 0x20;
+
+impl Local {
+    /// The permission bits that it leaves to a new object, if `dir` has one.
+    pub(super) fn default_acl_bits(&self, cx: &Context<'_>, dir: &Node) -> Result<Option<u32>> {
+        // The way through /proc is slow, but `fgetxattr` needs a directory that this process may read.
+        let get = |into: &mut [u8]| {
+            self.with_open(cx, dir, Purpose::Read, |_, fd| fs::fgetxattr(fd, NAME, &mut *into))
+                .unwrap_or_else(|_| fs::getxattr(xattrs::path(dir.fd()), NAME, into))
+        };
+        let mut acl = Vec::new();
+        // The kernel clears as much memory as it is offered, so the usual "none" is asked for first.
+        let mut read = get(&mut acl);
+        if read.is_ok() {
+            acl.resize(MAX_VALUE_BYTES, 0);
+            read = get(&mut acl);
+        }
+        match read {
+            Err(Errno::NODATA | Errno::OPNOTSUPP) => Ok(None),
+            len => Ok(Some(bits_of(&acl[..len.or_error()?]))),
+        }
+    }
+}
+
+fn bits_of(acl: &[u8]) -> u32 {
+    // An entry is a tag (2 bytes), rights (2) and an id (4), all little-endian.
+    let entries = acl.get(VERSION_BYTES..).unwrap_or_default().chunks_exact(8);
+    let rights = |tag| entries.clone().find(|entry| entry[0] == tag).map(|entry| entry[2] & 7);
+    let classes = [rights(OWNER), rights(MASK).or(rights(GROUP)), rights(OTHER)];
+    classes.into_iter().fold(0, |bits, class| bits << 3 | u32::from(class.unwrap_or(7)))
+}
