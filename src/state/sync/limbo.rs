@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use crossbeam_epoch::{self as epoch, Guard};
 
 /// Each batch writes to lines of crossbeam-epoch that all cores share.
-const BATCH: usize = 512;
+const BATCH: usize = 256;
 
 struct Garbage(*mut (), unsafe fn(*mut ()));
 
