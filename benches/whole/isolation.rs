@@ -1,7 +1,8 @@
 //! One client's cached GETATTRs, at a fixed rate, while another keeps the same core's disk busy.
 
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{Advice, fadvise};
 use trunkline::client::bench::{self, Settings, Workload};
@@ -10,9 +11,39 @@ use trunkline::client::{Client, Options};
 use crate::Result;
 use crate::process::Process;
 
+const ROUNDS: usize = 15;
 const RATE: f64 = 1000.0;
 const FILE_BYTES: usize = 256 << 20;
 const STEP_BYTES: usize = 128 << 10;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Activity {
+    Idle,
+    ColdReads,
+    /// With no part for the server, which shows what the machine itself adds.
+    LocalColdReads,
+    Syncs,
+}
+
+const ACTIVITIES: [(Activity, &str); 4] = [
+    (Activity::Idle, "is idle"),
+    (Activity::ColdReads, "reads cold data"),
+    (Activity::LocalColdReads, "reads it locally"),
+    (Activity::Syncs, "writes and syncs"),
+];
+
+struct Round {
+    mib_per_second: f64,
+    p50_micros: f64,
+    p99_micros: f64,
+    /// A hypervisor has stolen less than one tick.
+    is_calm: bool,
+}
+
+fn stolen_ticks() -> Result<u64> {
+    let totals = std::fs::read_to_string("/proc/stat")?;
+    Ok(totals.split_whitespace().nth(8).ok_or("/proc/stat has no stolen time")?.parse()?)
+}
 
 /// Lets this thread run only when no other wants its core, so that the timed client never waits for it.
 fn give_way() -> Result {
@@ -52,46 +83,68 @@ fn measure() -> Result {
     let offsets = || (0..FILE_BYTES as u64).step_by(STEP_BYTES);
     offsets().try_for_each(|offset| client.write(&mut file, offset, &data))?;
     client.commit(&mut file)?;
+    let local = std::fs::File::open(server.path("busy"))?;
     let mut settings = Settings::default();
-    (settings.connections, settings.rate, settings.duration) =
-        (1, Some(RATE), Duration::from_secs(5));
+    (settings.connections, settings.rate) = (1, Some(RATE));
+    (settings.warm_up, settings.duration) = (Duration::from_millis(100), Duration::from_secs(1));
 
-    println!("The other client      its MiB/s    p50 µs    p99 µs");
-    for activity in ["is idle", "reads cold data", "writes and syncs"] {
-        let is_over = AtomicBool::new(activity == "is idle");
-        let disturb = || -> Result<usize> {
+    let mut round = |activity| -> Result<Round> {
+        let is_over = AtomicBool::new(activity == Activity::Idle);
+        let disturb = || -> Result<f64> {
             give_way()?;
-            let mut steps = 0;
+            let (began, mut bytes) = (Instant::now(), 0);
             for offset in offsets().cycle().take_while(|_| !is_over.load(Relaxed)) {
-                if activity == "writes and syncs" {
-                    client
-                        .write(&mut file, offset, &data)
-                        .and_then(|()| client.commit(&mut file))?;
-                } else {
-                    if offset == 0 {
-                        fadvise(
-                            std::fs::File::open(server.path("busy"))?,
-                            0,
-                            None,
-                            Advice::DontNeed,
-                        )?;
-                    }
-                    client.read(&file, offset, &mut data)?;
+                if offset == 0 && activity != Activity::Syncs {
+                    fadvise(&local, 0, None, Advice::DontNeed)?;
                 }
-                steps += 1;
+                match activity {
+                    Activity::Syncs => {
+                        client.write(&mut file, offset, &data)?;
+                        client.commit(&mut file)?;
+                    }
+                    Activity::LocalColdReads => local.read_exact_at(&mut data, offset)?,
+                    _ => drop(client.read(&file, offset, &mut data)?),
+                }
+                bytes += STEP_BYTES;
             }
-            Ok(steps)
+            Ok((bytes >> 20) as f64 / began.elapsed().as_secs_f64())
         };
-        let (report, steps) = std::thread::scope(|scope| {
+        let stolen_before = stolen_ticks()?;
+        let (report, mib_per_second) = std::thread::scope(|scope| {
             let other = scope.spawn(disturb);
             let report = bench::run(&target, Workload::GetAttr, &settings);
             is_over.store(true, Relaxed);
             (report, other.join().expect("no panic"))
         });
-        let (report, mib) = (report?, (steps? * STEP_BYTES) >> 20);
-        let [p50, p99] = [50.0, 99.0].map(|percentile| report.latency(percentile).as_micros());
-        let seconds = (settings.warm_up + settings.duration).as_secs() as usize;
-        println!("{activity:<20}{:>11}{p50:>10}{p99:>10}", mib / seconds);
+        let (report, is_calm) = (report?, stolen_ticks()? == stolen_before);
+        let [p50_micros, p99_micros] =
+            [50.0, 99.0].map(|at| report.latency(at).as_secs_f64() * 1e6);
+        Ok(Round { mib_per_second: mib_per_second?, p50_micros, p99_micros, is_calm })
+    };
+    let mut results = ACTIVITIES.map(|_| Vec::new());
+    for _ in 0..ROUNDS {
+        for ((activity, _), rounds) in ACTIVITIES.iter().zip(&mut results) {
+            rounds.push(round(*activity)?);
+        }
     }
+    print(&results);
     Ok(())
+}
+
+fn print(results: &[Vec<Round>]) {
+    println!("The median of {ROUNDS} rounds, in µs. In a calm one, no tick was stolen.");
+    println!(
+        "The other client   its MiB/s     p50     p99   worst p99   calm rounds   their worst"
+    );
+    for ((_, name), rounds) in ACTIVITIES.iter().zip(results) {
+        let median = |figure: fn(&Round) -> f64| crate::median(rounds.iter().map(figure));
+        let (rate, p50) = (median(|it| it.mib_per_second), median(|it| it.p50_micros));
+        let (p99, calm) = (median(|it| it.p99_micros), rounds.iter().filter(|it| it.is_calm));
+        let worst = rounds.iter().map(|it| it.p99_micros).fold(f64::NAN, f64::max);
+        let (count, of_calm) =
+            (calm.clone().count(), calm.map(|it| it.p99_micros).fold(f64::NAN, f64::max));
+        println!(
+            "{name:<18}{rate:>10.0}{p50:>8.0}{p99:>8.0}{worst:>12.0}{count:>14}{of_calm:>14.0}"
+        );
+    }
 }

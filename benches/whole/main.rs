@@ -24,6 +24,12 @@ const SCENARIOS: [Scenario; 6] = [
     ("soak", soak::run),
 ];
 
+fn median(figures: impl Iterator<Item = f64>) -> f64 {
+    let mut figures: Vec<_> = figures.collect();
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
+}
+
 fn main() -> Result {
     let chosen: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     if let Some(word) = chosen.iter().find(|word| SCENARIOS.iter().all(|(name, _)| name != word)) {

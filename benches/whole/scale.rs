@@ -55,11 +55,8 @@ pub fn growth() -> Result {
         (0..ROUNDS).map(|_| Ok([costs(SIZES[0])?, costs(SIZES[1])?])).collect::<Result<_>>()?;
     println!("µs each, the median of {ROUNDS} {:>10}{:>10}{:>10}", SIZES[0], SIZES[1], "growth");
     for (row, name) in ROWS.iter().enumerate() {
-        let [small, large] = [0, 1].map(|size| {
-            let mut times: Vec<_> = rounds.iter().map(|round| round[size][row]).collect();
-            times.sort_by(f64::total_cmp);
-            times[ROUNDS / 2]
-        });
+        let [small, large] =
+            [0, 1].map(|size| crate::median(rounds.iter().map(|round| round[size][row])));
         println!("{name:<25}{small:>10.2}{large:>10.2}{:>9.0}%", (large / small - 1.0) * 100.0);
     }
     Ok(())

@@ -82,11 +82,9 @@ pub fn run() -> Result {
                 .map(|thread| thread.join().expect("no panic"))
         });
         let median = |figure: fn(&Round) -> f64| {
-            let mut ratios: Vec<_> = (first.iter().zip(&second))
-                .map(|(a, b)| (figure(a) + figure(b)) / ((a.alone + b.alone) / 2.0))
-                .collect();
-            ratios.sort_by(f64::total_cmp);
-            ratios[ROUNDS / 2]
+            let ratio =
+                |(a, b): (&Round, &Round)| (figure(a) + figure(b)) / ((a.alone + b.alone) / 2.0);
+            crate::median(first.iter().zip(&second).map(ratio))
         };
         let micros = median(|_| 0.5e6);
         let (together, apart) = (median(|round| round.together), median(|round| round.apart));
