@@ -91,7 +91,10 @@ fn measure() -> Result {
     let mut round = |activity| -> Result<Round> {
         let is_over = AtomicBool::new(activity == Activity::Idle);
         let disturb = || -> Result<f64> {
-            give_way()?;
+            // The others wait for the server at each step, and would starve behind `keep_awake`.
+            if activity == Activity::LocalColdReads {
+                give_way()?;
+            }
             let (began, mut bytes) = (Instant::now(), 0);
             for offset in offsets().cycle().take_while(|_| !is_over.load(Relaxed)) {
                 if offset == 0 && activity != Activity::Syncs {
