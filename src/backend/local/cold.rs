@@ -25,9 +25,8 @@ impl ColdFront {
         front > 0 && end > front && end - front <= GAP_BYTES
     }
 
-    pub fn note_read(&self, end: u64) {
-        if self.is_passed_by(end) {
-            self.0.fetch_max(end, Relaxed);
-        }
+    /// For a read that has passed it.
+    pub fn advance_to(&self, end: u64) {
+        self.0.fetch_max(end, Relaxed);
     }
 }

@@ -131,7 +131,7 @@ impl Local {
         let (wanted_end, mut len) = (offset + wanted as u64, 0);
         if node.cold.is_passed_by(wanted_end) {
             cx.require_blocking()?;
-            node.cold.note_read(wanted_end);
+            node.cold.advance_to(wanted_end);
         }
         let miss = || {
             node.cold.note_miss(wanted_end);

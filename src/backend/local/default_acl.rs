@@ -9,7 +9,6 @@ use super::{Local, xattrs};
 use crate::backend::{Context, Result};
 
 const NAME: &str = "system.posix_acl_default";
-const MAX_VALUE_BYTES: usize = 65_536;
 const VERSION_BYTES: usize = 4;
 const OWNER: u8 = 0x01;
 const GROUP: u8 = 0x04;
@@ -17,24 +16,35 @@ const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
 impl Local {
-    /// The permission bits that it leaves to a new object, if `dir` has one.
-    pub(super) fn default_acl_bits(&self, cx: &Context<'_>, dir: &Node) -> Result<Option<u32>> {
+    /// Its length, if `dir` has one. An empty `into` asks for that alone.
+    fn read_default_acl(
+        &self,
+        cx: &Context<'_>,
+        dir: &Node,
+        into: &mut [u8],
+    ) -> Result<Option<usize>> {
         // The way through /proc is slow, but `fgetxattr` needs a directory that this process may read.
-        let get = |into: &mut [u8]| {
-            self.with_open(cx, dir, Purpose::Read, |_, fd| fs::fgetxattr(fd, NAME, &mut *into))
-                .unwrap_or_else(|_| fs::getxattr(xattrs::path(dir.fd()), NAME, into))
-        };
-        let mut acl = Vec::new();
-        // The kernel clears as much memory as it is offered, so the usual "none" is asked for first.
-        let mut read = get(&mut acl);
-        if read.is_ok() {
-            acl.resize(MAX_VALUE_BYTES, 0);
-            read = get(&mut acl);
-        }
+        let read = self
+            .with_open(cx, dir, Purpose::Read, |_, fd| fs::fgetxattr(fd, NAME, &mut *into))
+            .unwrap_or_else(|_| fs::getxattr(xattrs::path(dir.fd()), NAME, into));
         match read {
             Err(Errno::NODATA | Errno::OPNOTSUPP) => Ok(None),
-            len => Ok(Some(bits_of(&acl[..len.or_error()?]))),
+            len => len.map(Some).or_error(),
         }
+    }
+
+    pub(super) fn finds_default_acl(&self, cx: &Context<'_>, dir: &Node) -> Result<bool> {
+        Ok(self.read_default_acl(cx, dir, &mut [])?.is_some())
+    }
+
+    /// The permission bits that it leaves to a new object, if `dir` has one.
+    pub(super) fn default_acl_bits(&self, cx: &Context<'_>, dir: &Node) -> Result<Option<u32>> {
+        // The kernel clears as much memory as it is offered, so the usual "none" is asked for first.
+        if !self.finds_default_acl(cx, dir)? {
+            return Ok(None);
+        }
+        let mut acl = vec![0; xattrs::MAX_BYTES];
+        Ok(self.read_default_acl(cx, dir, &mut acl)?.map(|len| bits_of(&acl[..len])))
     }
 }
 

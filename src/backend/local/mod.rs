@@ -340,7 +340,7 @@ impl Backend for Local {
     }
 
     fn has_default_acl(&self, cx: &Context<'_>, dir: &ObjectId) -> Result<bool> {
-        Ok(self.default_acl_bits(cx, &*self.node_blocking(cx, dir)?)?.is_some())
+        self.finds_default_acl(cx, &*self.node_blocking(cx, dir)?)
     }
 
     fn sync(&self, cx: &Context<'_>, object: &ObjectId, durability: Durability) -> Result<()> {

@@ -14,7 +14,7 @@ use crate::backend::{Changes, Context, Error, Result, Rights, XattrChange};
 
 const PREFIX: &[u8] = b"user.";
 /// Linux's limit on a value, and on a list of names.
-const MAX_BYTES: usize = 65_536;
+pub(super) const MAX_BYTES: usize = 65_536;
 
 pub(super) fn path(fd: BorrowedFd<'_>) -> String {
     format!("/proc/self/fd/{}", fd.as_raw_fd())
