@@ -11,6 +11,7 @@ mod contents;
 mod error;
 mod local;
 mod memory;
+mod open;
 mod types;
 mod watch;
 
@@ -21,6 +22,7 @@ pub use contents::{Extent, XattrChange};
 pub use error::{Error, Result};
 pub use local::Local;
 pub use memory::Memory;
+pub use open::{OpenAccess, OpenGuard};
 pub use types::{
     Attributes, Caller, Changes, Context, Created, Device, DirChange, DirEntry, Durability, Kind,
     NewObject, Object, ObjectId, Properties, ReadOutcome, Rights, SetTime, Timestamp, Usage,
@@ -45,6 +47,12 @@ pub trait Backend: Send + Sync + 'static {
 
     /// Space and file counts.
     fn usage(&self, cx: &Context<'_>) -> Result<Usage>;
+
+    /// The space and file counts that apply to `object`, which a quota on its directory may lower.
+    fn usage_at(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Usage> {
+        let _ = object;
+        self.usage(cx)
+    }
 
     /// An object's current attributes. Needs no permission.
     fn attributes(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Attributes>;
@@ -112,6 +120,20 @@ pub trait Backend: Send + Sync + 'static {
         to_dir: &ObjectId,
         to_name: &[u8],
     ) -> Result<(DirChange, DirChange)>;
+
+    /// Says that the caller has opened `file`, until the guard is dropped. An open for reading and
+    /// writing makes two calls. The server has checked the permission, and an error fails the open.
+    ///
+    /// While a guard exists, the file should stay usable by its id even if it loses its last name.
+    fn keep_open(
+        &self,
+        cx: &Context<'_>,
+        file: &ObjectId,
+        access: OpenAccess,
+    ) -> Result<OpenGuard> {
+        let _ = (cx, file, access);
+        Ok(OpenGuard::new(()))
+    }
 
     /// Reads into the start of `buffer`. Checks no permission: the right may come from an open
     /// that is older than the file's mode, so the server decides.
