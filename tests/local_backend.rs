@@ -8,6 +8,10 @@ mod confinement;
 mod descriptors;
 #[path = "local_backend/export.rs"]
 mod export;
+#[path = "local_backend/opens.rs"]
+mod opens;
+#[path = "local_backend/other_storage.rs"]
+mod other_storage;
 #[path = "local_backend/permissions.rs"]
 mod permissions;
 #[path = "support/skip.rs"]

@@ -6,8 +6,8 @@ use std::ops::ControlFlow;
 
 use trunkline::backend::conformance::{self, Options, Outcome};
 use trunkline::backend::{
-    Backend, Caller, Changes, Context, Error, Memory, NewObject, ObjectId, Result, SetTime,
-    Timestamp,
+    Alarm, Backend, Caller, Changes, Context, Error, Interest, Memory, NewObject, ObjectId,
+    OpenAccess, Result, SetTime, Timestamp,
 };
 
 const CX: Context<'_> = Context::blocking(Caller::new(0, 0, &[]));
@@ -169,6 +169,23 @@ fn freeing_a_large_file_is_left_to_a_call_that_may_block() {
     assert_eq!(memory.remove(&inline, &root, b"f"), Err(Error::WouldBlock));
     assert_eq!(memory.set_size(&inline, &file, 7 << 20), Ok(()));
     memory.remove(&CX, &root, b"f").unwrap();
+}
+
+#[test]
+fn a_removed_file_lives_until_its_last_close_and_is_not_freed_inline() {
+    let memory = Memory::with_capacity(16 << 20);
+    let (empty, inline) = (free_bytes(&memory), Context::inline(CX.caller));
+    let file = make(&memory, "f", NewObject::File).unwrap();
+    let open = memory.keep_open(&inline, &file, OpenAccess::Write).unwrap();
+    let watch = memory.watch(&inline, &file, Interest::Write, &Alarm::new(|| {})).unwrap();
+    memory.remove(&inline, &memory.root(), b"f").unwrap();
+    assert_eq!(memory.write(&CX, &file, 0, &vec![1; 8 << 20]), Ok(8 << 20));
+    drop(open);
+    assert_eq!(memory.attributes(&CX, &file).map(|it| (it.links, it.size)), Ok((0, 8 << 20)));
+    drop(watch);
+    assert_eq!(memory.read(&inline, &file, 0, &mut [0]), Err(Error::Stale));
+    assert_eq!(memory.usage(&inline), Err(Error::WouldBlock));
+    assert_eq!(free_bytes(&memory), empty);
 }
 
 #[test]

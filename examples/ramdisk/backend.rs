@@ -6,7 +6,8 @@ use std::sync::{Mutex, MutexGuard};
 
 use trunkline::backend::{
     Alarm, Attributes, Backend, Changes, Context, Created, DirChange, DirEntry, Durability, Error,
-    Interest, NewObject, Object, ObjectId, Properties, ReadOutcome, Result, Rights, Usage, Watch,
+    Interest, NewObject, Object, ObjectId, OpenAccess, OpenGuard, Properties, ReadOutcome, Result,
+    Rights, Usage, Watch,
 };
 
 use crate::permission::{self, require, require_unlink};
@@ -21,7 +22,10 @@ impl RamDisk {
     }
 
     fn tree(&self) -> MutexGuard<'_, Tree> {
-        self.0.lock().expect("no call panics")
+        let mut tree = self.0.lock().expect("no call panics");
+        // A close may come on a core, where it must not wait for the lock. So the next call frees.
+        tree.free_closed();
+        tree
     }
 }
 
@@ -152,6 +156,9 @@ impl Backend for RamDisk {
     ) -> Result<DirChange> {
         let (mut tree, dir) = (self.tree(), number(dir));
         let before = admit(&tree, cx, dir, name)?;
+        if tree.node(number(file))?.attributes.links == 0 {
+            return Err(Error::NotFound);
+        }
         tree.require_space(NAME_BYTES)?;
         tree.attach(dir, name, number(file))?;
         Ok(tree.change_since(&before))
@@ -202,6 +209,10 @@ impl Backend for RamDisk {
         Ok((tree.change_since(&from_before), tree.change_since(&to_before)))
     }
 
+    fn keep_open(&self, _: &Context, file: &ObjectId, _: OpenAccess) -> Result<OpenGuard> {
+        Ok(OpenGuard::new(self.tree().node(number(file))?.opens.clone()))
+    }
+
     fn read(
         &self,
         _: &Context,
@@ -240,6 +251,6 @@ impl Backend for RamDisk {
 
     /// Nothing but the server reaches this storage, so clients may cache any file as their own.
     fn watch(&self, cx: &Context, file: &ObjectId, _: Interest, _: &Alarm) -> Result<Watch> {
-        self.attributes(cx, file).map(|_| Watch::new(()))
+        self.keep_open(cx, file, OpenAccess::Read).map(Watch::new)
     }
 }

@@ -1,6 +1,7 @@
 //! The storage: numbered nodes, and the names that lead to them. It knows nothing of callers.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use trunkline::backend::{Attributes, DirChange, Error, Kind, Result, Timestamp};
@@ -28,6 +29,8 @@ pub struct Node {
     /// A directory's names and node numbers, by cookie.
     pub entries: BTreeMap<u64, (Vec<u8>, u64)>,
     cookies: HashMap<Vec<u8>, u64>,
+    /// Each open of a file holds a clone.
+    pub opens: Arc<()>,
 }
 
 impl Node {
@@ -42,6 +45,8 @@ impl Node {
 
 pub struct Tree {
     nodes: HashMap<u64, Node>,
+    /// The nodes that have no name, and may still be open.
+    removed: Vec<u64>,
     /// Gives node numbers, cookies and change values. It starts from the clock, so that none of
     /// an earlier run comes back: a client may still hold them.
     counter: u64,
@@ -51,7 +56,12 @@ pub struct Tree {
 impl Tree {
     pub fn new() -> Self {
         let counter = clock().as_nanos() as u64;
-        let mut tree = Self { nodes: HashMap::new(), counter, free_bytes: CAPACITY_BYTES };
+        let mut tree = Self {
+            nodes: HashMap::new(),
+            removed: Vec::new(),
+            counter,
+            free_bytes: CAPACITY_BYTES,
+        };
         let mut root = Attributes::new(Kind::Directory, ROOT);
         (root.mode, root.change) = (0o1777, counter);
         (root.accessed, root.modified, root.changed) = (now(), now(), now());
@@ -97,8 +107,8 @@ impl Tree {
     pub fn insert(&mut self, mut attributes: Attributes, data: Vec<u8>) {
         (attributes.size, attributes.used_bytes) = (data.len() as u64, data.len() as u64);
         self.free_bytes -= attributes.size;
-        let (entries, cookies) = Default::default();
-        let node = Node { attributes, data, parent: ROOT, entries, cookies };
+        let (entries, cookies, opens) = Default::default();
+        let node = Node { attributes, data, parent: ROOT, entries, cookies, opens };
         self.nodes.insert(attributes.file_id, node);
     }
 
@@ -135,19 +145,33 @@ impl Tree {
         Ok(())
     }
 
-    /// Takes a name away, and with the last one the node.
+    /// Takes a name away, and with the last one the node, unless it is open.
     pub fn unlink(&mut self, dir: u64, name: &[u8]) -> Result<()> {
         let number = self.node(dir)?.child(name).ok_or(Error::NotFound)?;
         if !self.node(number)?.entries.is_empty() {
             return Err(Error::NotEmpty);
         }
         self.detach(dir, name)?;
-        let Attributes { links, size, .. } = self.node(number)?.attributes;
-        if links == 0 {
-            self.nodes.remove(&number);
-            self.free_bytes += size;
+        if self.node(number)?.attributes.links == 0 {
+            // The node stays charged until it is freed.
+            self.free_bytes -= NAME_BYTES;
+            self.removed.push(number);
+            self.free_closed();
         }
         Ok(())
+    }
+
+    /// Frees the nodes that have neither a name nor an open.
+    pub fn free_closed(&mut self) {
+        self.removed.retain(|number| {
+            let node = &self.nodes[number];
+            let is_open = Arc::strong_count(&node.opens) > 1;
+            if !is_open {
+                self.free_bytes += NAME_BYTES + node.attributes.size;
+                self.nodes.remove(number);
+            }
+            is_open
+        });
     }
 
     /// Whether `dir` is `top`, or below it.

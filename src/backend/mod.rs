@@ -125,6 +125,7 @@ pub trait Backend: Send + Sync + 'static {
     /// writing makes two calls. The server has checked the permission, and an error fails the open.
     ///
     /// While a guard exists, the file should stay usable by its id even if it loses its last name.
+    /// It then has no links, and is stale once the last guard is gone. So should a watched file.
     fn keep_open(
         &self,
         cx: &Context<'_>,

@@ -16,7 +16,7 @@ use crate::export::{
 };
 
 /// Sets an ACL that gives everything to the owner and `rights` to the user `uid`.
-fn set_acl(path: &Path, which: &str, uid: u32, rights: u16, others: u16) {
+pub fn set_acl(path: &Path, which: &str, uid: u32, rights: u16, others: u16) {
     let (owner, named, group, mask, other) = (0x01u16, 0x02, 0x04, 0x10, 0x20);
     let mut acl = 2u32.to_le_bytes().to_vec();
     for (tag, rights) in [(owner, 7), (named, rights), (group, 0), (mask, 7), (other, others)] {

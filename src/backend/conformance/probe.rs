@@ -7,7 +7,8 @@ use std::time::Duration;
 use super::check::{Answer, Checked, Refusal, not_applicable};
 use crate::backend::{
     Alarm, Attributes, Backend, Caller, Changes, Context, Created, DirChange, Durability, Error,
-    Interest, NewObject, Object, ObjectId, Result, Rights, SetTime, Usage, Watch,
+    Interest, NewObject, Object, ObjectId, OpenAccess, OpenGuard, Result, Rights, SetTime, Usage,
+    Watch,
 };
 
 /// A group that Alice and Bob are in, and Carol is not.
@@ -236,6 +237,12 @@ impl Probe<'_> {
     ) -> Answer<(DirChange, DirChange)> {
         self.call(format_args!("rename({from}, {to})"), &[from_dir, to_dir], |cx| {
             self.backend.rename(cx, from_dir, from.as_bytes(), to_dir, to.as_bytes())
+        })
+    }
+
+    pub(super) fn keep_open(&self, file: &ObjectId, access: OpenAccess) -> Answer<OpenGuard> {
+        self.call(format_args!("keep_open for {access:?}"), &[], |cx| {
+            self.backend.keep_open(cx, file, access)
         })
     }
 

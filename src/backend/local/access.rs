@@ -1,10 +1,10 @@
 //! What a caller may do to an object, decided without a switch of credentials where possible.
 
-use super::Local;
 use super::change::{self, Clock, SystemClock};
 use super::node::Node;
 use super::stat::Stat;
 use super::sys::{self, OrError};
+use super::{Local, noexec};
 use crate::backend::{Caller, Context, Error, Result, Rights};
 
 fn known_rights(node: &Node, stat: &Stat, user: &Caller<'_>) -> Option<Rights> {
@@ -29,7 +29,7 @@ impl Local {
         }
         cx.require_blocking()?;
 
-        let stat = self.stat(node.fd(), true)?;
+        let stat = self.stat(node)?;
         let settled = change::is_settled(stat.ctime_nanos(), SystemClock.tick_nanos());
         let mut rights = Rights::empty();
         let acting = self.identity.act_as(&cx.caller)?;
@@ -37,6 +37,9 @@ impl Local {
             rights.set(right, sys::may(node.fd(), right).or_error()?);
         }
         drop(acting);
+        if !rights.contains(Rights::EXECUTE) {
+            rights.set(Rights::EXECUTE, noexec::is_only_obstacle(node.fd(), &stat, &user)?);
+        }
         if settled && self.mount.is_local {
             node.verdicts.put(&stat, &user, rights);
         }

@@ -5,20 +5,21 @@ use std::time::Duration;
 
 use rustix::fs::{self, AtFlags, Gid, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT, Uid};
 
-use super::Local;
 use super::change::{self, Clock, SystemClock};
 use super::node::Node;
 use super::recent::Glance;
 use super::stat::Stat;
 use super::sys::OrError;
+use super::watching::Own;
+use super::{Local, in_progress};
 use crate::backend::{Attributes, Changes, Context, Error, Kind, Result, Rights, SetTime};
 
 /// How often ctime is touched, a millisecond apart, to make room for a higher change attribute.
 const TOUCH_ATTEMPTS: usize = 1000;
 
 impl Local {
-    pub(super) fn stat(&self, fd: BorrowedFd<'_>, may_block: bool) -> Result<Stat> {
-        self.loans.unaffected(may_block, || Stat::of_live(fd))
+    pub(super) fn stat(&self, node: &Node) -> Result<Stat> {
+        self.loans.unaffected(true, || node.stat())
     }
 
     pub(super) fn describe(&self, fd: BorrowedFd<'_>, may_block: bool) -> Result<Attributes> {
@@ -31,6 +32,7 @@ impl Local {
         &Glance { moment, ref stat }: &Glance,
         may_block: bool,
     ) -> Result<Attributes> {
+        in_progress::note_read(stat.inode());
         Ok(Attributes {
             kind: stat.kind(),
             file_id: stat.inode(),
@@ -65,29 +67,68 @@ impl Local {
         Ok(outcome)
     }
 
-    /// Follows a change that began in the given tick.
-    pub(super) fn raise_change(&self, fd: BorrowedFd<'_>, began_nanos: u64) {
+    /// Runs `change` on a file's data as the caller, and leaves the change attribute above every
+    /// value that was given out meanwhile. `before` is a `stat` from before the change.
+    pub(super) fn change_contents<T>(
+        &self,
+        cx: &Context<'_>,
+        (node, fd): (&Node, BorrowedFd<'_>),
+        before: &Stat,
+        change: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        self.own_change(node, Own::Data, || {
+            let began_nanos = SystemClock.tick_nanos();
+            let acting = self.identity.act_as(&cx.caller)?;
+            let (outcome, was_read) = in_progress::track(before.inode(), change);
+            drop(acting);
+            // One that fails may have made a part of its change.
+            let has_changed =
+                outcome.is_ok() || Stat::of(fd).is_ok_and(|now| now.changed() != before.changed());
+            if has_changed && !self.raise_change(fd, began_nanos) && was_read {
+                self.touch_modified(fd);
+                self.raise_change(fd, began_nanos);
+            }
+            outcome
+        })
+    }
+
+    /// Sets mtime and ctime as one more write would.
+    fn touch_modified(&self, fd: BorrowedFd<'_>) {
+        let now = Some(SetTime::Now);
+        // The kernel lets anyone but the owner set the present time only for both times at once.
+        let touched = self.set_times(fd, None, now).or_else(|_| self.set_times(fd, now, now));
+        if let Err(error) = touched {
+            tracing::debug!(%error, "cannot move the change attribute after a write");
+        }
+    }
+
+    /// Follows a change that began in the given tick. Returns whether the value has risen just now,
+    /// rather than with the kernel's own stamp.
+    pub(super) fn raise_change(&self, fd: BorrowedFd<'_>, began_nanos: u64) -> bool {
         if !self.changes.is_coarse() {
-            return;
+            return false;
         }
         for attempt in 0..TOUCH_ATTEMPTS {
-            let Ok(stat) = self.stat(fd, true) else { return };
-            let unchanged = change::is_settled(stat.ctime_nanos(), began_nanos);
-            if unchanged || self.changes.pin(self.changes.sample(&stat)) {
-                return;
+            let Ok(stat) = self.loans.unaffected(true, || Stat::of(fd).or_error()) else { break };
+            if change::is_settled(stat.ctime_nanos(), began_nanos) {
+                break;
+            }
+            if self.changes.pin(self.changes.sample(&stat)) {
+                return true;
             }
             // Another machine's storage follows another clock, so touching would not help.
             if !self.mount.is_local {
-                return;
+                break;
             }
             if attempt > 0 {
                 std::thread::sleep(Duration::from_millis(1));
             }
             let same_atime = Some(SetTime::To(stat.accessed()));
             if self.set_times(fd, same_atime, None).is_err() {
-                return;
+                break;
             }
         }
+        false
     }
 
     pub(super) fn change_attributes(
@@ -96,7 +137,7 @@ impl Local {
         node: &Node,
         changes: &Changes,
     ) -> Result<()> {
-        self.stat(node.fd(), true)?;
+        self.stat(node)?;
         let began_nanos = SystemClock.tick_nanos();
         let mut outcome = self.apply_as_caller(cx, node.fd(), node.kind, changes);
         // The kernel lets anyone but the owner set the present time only for both times at once.
@@ -106,7 +147,10 @@ impl Local {
                 (changes.accessed, changes.modified)
         {
             self.require(cx, node, Rights::WRITE)?;
-            outcome = self.set_times(node.fd(), changes.accessed, changes.modified);
+            outcome = match self.identity.has_entered() {
+                true => self.set_times(node.fd(), Some(SetTime::Now), Some(SetTime::Now)),
+                false => self.set_times(node.fd(), changes.accessed, changes.modified),
+            };
         }
         // A failure may have applied a part.
         if *changes != Changes::default() {

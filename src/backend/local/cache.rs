@@ -3,28 +3,37 @@
 //! The slots own the nodes. The map that readers use holds only weak references, so its deferred
 //! reclamation keeps no descriptor open. A node leaves its slot only while nobody uses it. Thus an
 //! object has one node at a time, and a core never closes one, which could mean freeing a file.
+//!
+//! The node of a file that the server has open stays until its descriptors are needed for others.
 
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 use std::io;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
+use crossbeam_queue::SegQueue;
 use rustix::process::{Resource, getrlimit};
 use slab::Slab;
 
-use super::locks::{lock, lock_if};
+use super::locks::{lock, lock_if, write};
 use super::node::{Node, Permit};
+use super::opens::{FileKey, Opens};
+use super::workers::Workers;
 use crate::backend::{Error, ObjectId, Result};
 
 const MAX_DESCRIPTORS: u64 = 16_384;
-const SWEEP_PERIOD: Duration = Duration::from_secs(1);
-/// An unused node is closed at this sweep.
-const IDLE_SWEEPS: u8 = 3;
+const SWEEP_PERIOD: Duration = Duration::from_millis(500);
 /// How often a call tries to make room before it gives up.
 const EVICTION_ATTEMPTS: usize = 16;
 
 /// A back end's number, and an id that it issued.
 type Key = (u64, ObjectId);
+
+fn file_key(owner: u64, id: &ObjectId, inode: u64) -> FileKey {
+    (owner, inode, foldhash::quality::FixedState::default().hash_one(id))
+}
 
 /// One back end's share of a pool.
 pub(super) struct Cache {
@@ -65,10 +74,16 @@ impl Cache {
     /// Returns the object's node: this one, unless another thread was first.
     pub fn insert(&self, node: Node, may_block: bool) -> Result<Arc<Node>> {
         let shared = &self.pool.0;
-        let node = Arc::new(node);
+        let mut node = Arc::new(node);
         let mut slots = lock_if(&shared.slots, may_block)?;
         if let Some(first) = self.get(&node.id) {
             return Ok(first);
+        }
+        if !slots.evicted.is_empty()
+            && let Some(opens) = slots.evicted.remove(&file_key(self.owner, &node.id, node.inode))
+            && let Some(opens) = opens.upgrade()
+        {
+            Arc::get_mut(&mut node).expect("nobody else has the node yet").opens = opens;
         }
         if slots.nodes.is_empty() {
             shared.wake_sweeper.notify_one();
@@ -78,6 +93,15 @@ impl Cache {
         Ok(node)
     }
 
+    /// Whether the server has the file open, be it with or without a node.
+    pub fn is_open(&self, id: &ObjectId, inode: u64) -> bool {
+        let slots = lock(&self.pool.0.slots);
+        if let Some(slot) = self.pool.0.slot_of(&(self.owner, *id)) {
+            return slots.nodes[slot].1.opens.any();
+        }
+        slots.evicted.get(&file_key(self.owner, id, inode)).is_some_and(|it| it.strong_count() > 0)
+    }
+
     /// A file stays open until its data is synced, so these are all that have any that is not.
     pub fn unsynced(&self) -> Vec<Arc<Node>> {
         let slots = lock(&self.pool.0.slots);
@@ -85,14 +109,14 @@ impl Cache {
         unsynced.into_iter().map(|slot| slots.nodes[slot].1.clone()).collect()
     }
 
-    /// Closes a removed object: at once, or at the next sweep if it is in use.
+    /// Closes a removed object: at once, or at a later sweep if it is in use or open.
     pub fn discard(&self, id: &ObjectId) {
         let shared = &self.pool.0;
         let mut slots = lock(&shared.slots);
-        let slot = shared.by_key.pin().get(&(self.owner, *id)).map(|entry| entry.1);
-        let closed = slot.and_then(|slot| {
-            slots.nodes[slot].1.mark_gone();
-            shared.take(&mut slots, slot)
+        let closed = shared.slot_of(&(self.owner, *id)).and_then(|slot| {
+            let node = &slots.nodes[slot].1;
+            node.mark_gone();
+            node.is_stale().then(|| shared.take(&mut slots, slot))?
         });
         drop(slots);
         drop(closed);
@@ -106,6 +130,7 @@ impl Drop for Cache {
         let own = slots.select(|owner, _| owner == self.owner);
         let closed: Vec<_> =
             own.into_iter().filter_map(|slot| shared.take(&mut slots, slot)).collect();
+        slots.evicted.retain(|key, _| key.0 != self.owner);
         drop(slots);
         drop(closed);
     }
@@ -136,6 +161,13 @@ impl Pool {
             free: Arc::new(AtomicUsize::new(max_descriptors)),
             free_watches: Arc::new(AtomicUsize::new(max_descriptors / 2)),
             eviction_batch: (max_descriptors / 16).clamp(1, 64),
+            max_spared: Spared {
+                open_descriptors: max_descriptors / 2,
+                removed_files: max_descriptors / 4,
+            },
+            ended_opens: Arc::default(),
+            closers: Workers::default(),
+            syncers: Workers::default(),
         });
         let sweeper = shared.clone();
         std::thread::Builder::new().name("local-sweeper".into()).spawn(move || {
@@ -164,6 +196,20 @@ struct Shared {
     free_watches: Arc<AtomicUsize>,
     /// Closing several at once leaves room for the cores, which close none.
     eviction_batch: usize,
+    max_spared: Spared,
+    /// The entries of `Slots::evicted` that may have ended.
+    ended_opens: Arc<SegQueue<FileKey>>,
+    closers: Workers,
+    /// Close the files that must wait for a sync, so that those do not hold back the others.
+    syncers: Workers,
+}
+
+/// What one round of the search for a node to evict passes over because it is open.
+#[derive(Default)]
+struct Spared {
+    open_descriptors: usize,
+    /// Evicting one of these loses it.
+    removed_files: usize,
 }
 
 #[derive(Default)]
@@ -171,10 +217,33 @@ struct Slots {
     nodes: Slab<(u64, Arc<Node>)>,
     /// Where the search for a node to evict goes on.
     hand: usize,
+    /// What has been spared since `hand` was last at the start.
+    spared: Spared,
+    /// The opens of files that have no node. The server bounds their number.
+    evicted: BTreeMap<FileKey, Weak<Opens>>,
     stopped: bool,
 }
 
 impl Slots {
+    /// Moves the hand on, and returns its slot if the node there may be evicted.
+    fn next_candidate(&mut self, max: &Spared, spares_open: bool) -> Option<usize> {
+        self.hand = (self.hand + 1) % self.nodes.capacity();
+        if self.hand == 0 {
+            self.spared = Spared::default();
+        }
+        let (_, node) = self.nodes.get(self.hand)?;
+        let is_spared = if !node.opens.any() {
+            false
+        } else if node.is_gone() {
+            self.spared.removed_files += 1;
+            self.spared.removed_files <= max.removed_files
+        } else {
+            self.spared.open_descriptors += node.descriptors();
+            spares_open && self.spared.open_descriptors <= max.open_descriptors
+        };
+        (!is_spared && !node.is_watched()).then_some(self.hand)
+    }
+
     fn select(&self, mut wanted: impl FnMut(u64, &Node) -> bool) -> Vec<usize> {
         let chosen = self.nodes.iter().filter(|(_, (owner, node))| wanted(*owner, node));
         chosen.map(|(slot, _)| slot).collect()
@@ -182,6 +251,11 @@ impl Slots {
 }
 
 impl Shared {
+    /// The answer holds while `slots` is locked.
+    fn slot_of(&self, key: &Key) -> Option<usize> {
+        self.by_key.pin().get(key).map(|entry| entry.1)
+    }
+
     /// Takes a node out unless it is in use. The caller drops it after releasing the lock.
     fn take(&self, slots: &mut Slots, slot: usize) -> Option<Node> {
         let (owner, node) = slots.nodes.remove(slot);
@@ -191,6 +265,11 @@ impl Shared {
                 if node.needs_sync() {
                     // A write slipped in after the caller looked. Its fate will not be known.
                     node.gate.count_loss();
+                }
+                if node.opens.any() && !node.is_gone() {
+                    let key = file_key(owner, &node.id, node.inode);
+                    node.opens.report_end(key, &self.ended_opens);
+                    slots.evicted.insert(key, Arc::downgrade(&node.opens));
                 }
                 Some(node)
             }
@@ -202,23 +281,25 @@ impl Shared {
         }
     }
 
-    /// Closes nodes that were not used of late, or failing that makes one fit for closing.
     fn make_room(&self) {
+        if !(self.evict(true) || self.evict(false) || self.shrink_removed()) {
+            std::thread::yield_now();
+        }
+    }
+
+    /// Closes nodes that were not used of late, or failing that syncs one and closes it. False if
+    /// there is neither.
+    fn evict(&self, spares_open: bool) -> bool {
         let mut closed = Vec::new();
         let mut unsynced = None;
         let mut slots = lock(&self.slots);
-        let capacity = slots.nodes.capacity();
-        for _ in 0..2 * capacity {
-            slots.hand = (slots.hand + 1) % capacity;
-            let slot = slots.hand;
-            let Some((_, node)) = slots.nodes.get(slot) else { continue };
-            if node.is_watched() {
-                continue;
-            }
+        for _ in 0..2 * slots.nodes.capacity() {
+            let Some(slot) = slots.next_candidate(&self.max_spared, spares_open) else { continue };
+            let (owner, node) = &slots.nodes[slot];
             if node.since_use.sweeps() == 0 {
                 node.since_use.advance();
             } else if node.needs_sync() {
-                unsynced.get_or_insert_with(|| node.clone());
+                unsynced.get_or_insert_with(|| (*owner, node.clone()));
             } else {
                 closed.extend(self.take(&mut slots, slot));
                 if closed.len() == self.eviction_batch {
@@ -227,20 +308,42 @@ impl Shared {
             }
         }
         drop(slots);
-        if closed.is_empty() {
-            match unsynced {
-                Some(node) => self.flush_and_close(node),
-                None => std::thread::yield_now(),
+        for node in closed.iter().filter(|node| node.is_gone() && !node.is_stale()) {
+            tracing::warn!(
+                inode = node.inode,
+                "a removed file that a client has open is lost for lack of descriptors; raise \
+                 RLIMIT_NOFILE"
+            );
+        }
+        match unsynced.filter(|_| closed.is_empty()) {
+            Some((owner, node)) => {
+                self.flush_and_close(owner, node, |node| !node.is_gone() || node.is_stale());
+                true
             }
+            None => !closed.is_empty(),
         }
     }
 
-    fn flush_and_close(&self, node: Arc<Node>) {
+    /// Leaves a removed file that is still open with only the descriptor that keeps it alive.
+    fn shrink_removed(&self) -> bool {
+        let slots = lock(&self.slots);
+        let can_shrink =
+            |node: &Node| node.is_gone() && !node.is_watched() && node.descriptors() > 1;
+        let found = slots.nodes.iter().map(|(_, (_, node))| node).find(|node| can_shrink(node));
+        let Some(node) = found.cloned() else { return false };
+        drop(slots);
+        node.close_extras(&mut write(&node.io));
+        true
+    }
+
+    /// Syncs a node, and closes it if `may_close` then holds.
+    fn flush_and_close(&self, owner: u64, node: Arc<Node>, may_close: fn(&Node) -> bool) {
         node.flush();
         let mut slots = lock(&self.slots);
-        let same = slots.select(|_, other| std::ptr::eq(other, &*node) && !other.needs_sync());
+        let slot =
+            self.slot_of(&(owner, node.id)).filter(|_| may_close(&node) && !node.needs_sync());
         drop(node);
-        let closed = same.first().and_then(|&slot| self.take(&mut slots, slot));
+        let closed = slot.and_then(|slot| self.take(&mut slots, slot));
         drop(slots);
         drop(closed);
     }
@@ -249,7 +352,9 @@ impl Shared {
     fn await_sweep(&self) -> bool {
         let slots = self
             .wake_sweeper
-            .wait_while(lock(&self.slots), |slots| slots.nodes.is_empty() && !slots.stopped)
+            .wait_while(lock(&self.slots), |slots| {
+                slots.nodes.is_empty() && slots.evicted.is_empty() && !slots.stopped
+            })
             .unwrap_or_else(PoisonError::into_inner);
         let (slots, _) = self
             .wake_sweeper
@@ -258,30 +363,63 @@ impl Shared {
         !slots.stopped
     }
 
-    fn sweep(&self) {
-        let mut closed = Vec::new();
-        let mut unsynced = Vec::new();
+    /// Leaves to the workers whatever may wait for the storage.
+    fn sweep(self: &Arc<Self>) {
+        self.forget_ended_opens();
+        let (mut closed, mut jobs) = (Vec::new(), Vec::new());
         let mut slots = lock(&self.slots);
         for slot in slots.select(|_, node| advance_and_check_due(node)) {
-            let node = &slots.nodes[slot].1;
-            if node.needs_sync() {
-                unsynced.push(Arc::downgrade(node));
-            } else {
+            let (owner, node) = &slots.nodes[slot];
+            let is_slow = node.is_gone() || node.needs_sync() || node.caller_files.count() > 0;
+            if is_unused(node) && !is_slow {
                 closed.extend(self.take(&mut slots, slot));
+            } else if !node.has_job.swap(true, Ordering::SeqCst) {
+                let must_sync = node.needs_sync() || node.gate.is_syncing();
+                jobs.push((*owner, Arc::downgrade(node), must_sync));
             }
         }
         drop(slots);
+        for (owner, node, must_sync) in jobs {
+            let (workers, shared) =
+                (if must_sync { &self.syncers } else { &self.closers }, self.clone());
+            workers.run(move || {
+                if let Some(node) = node.upgrade() {
+                    shared.close_due(owner, node);
+                }
+            });
+        }
         drop(closed);
-        for node in unsynced.iter().filter_map(Weak::upgrade) {
-            self.flush_and_close(node);
+    }
+
+    fn close_due(&self, owner: u64, node: Arc<Node>) {
+        node.close_due_descriptors();
+        if is_unused(&node) {
+            node.flush();
+        }
+        node.has_job.store(false, Ordering::SeqCst);
+        if is_unused(&node) {
+            self.flush_and_close(owner, node, is_unused);
         }
     }
+
+    fn forget_ended_opens(&self) {
+        while let Some(key) = self.ended_opens.pop() {
+            let mut slots = lock(&self.slots);
+            // The file may have been opened and evicted again since.
+            if slots.evicted.get(&key).is_some_and(|opens| opens.strong_count() == 0) {
+                slots.evicted.remove(&key);
+            }
+        }
+    }
+}
+
+fn is_unused(node: &Node) -> bool {
+    !node.opens.any() && (node.is_gone() || node.since_use.is_long())
 }
 
 fn advance_and_check_due(node: &Node) -> bool {
     node.since_use.advance();
     node.since_write.advance();
-    // While a file is open for writing, no local program can run it.
-    let due = node.is_open_for_writing() && node.since_write.sweeps() >= IDLE_SWEEPS;
-    due || node.is_gone() || node.since_use.sweeps() >= IDLE_SWEEPS
+    node.caller_files.count_sweep();
+    is_unused(node) || node.has_due_descriptors()
 }

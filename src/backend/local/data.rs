@@ -10,16 +10,30 @@ use rustix::pipe::{SpliceFlags, splice};
 use super::change::{Clock, SystemClock};
 use super::locks::{read, read_if, write};
 use super::node::{Io, Node, Purpose};
-use super::stat::Stat;
 use super::sys::OrError;
-use super::watching::Own;
 use super::{Local, recent};
-use crate::backend::{Context, Durability, Error, Kind, ReadOutcome, Result};
+use crate::backend::{
+    Context, Durability, Error, Kind, OpenAccess, OpenGuard, ReadOutcome, Result,
+};
 
 /// The kernel refuses to look past this offset.
 const MAX_OFFSET: u64 = i64::MAX as u64;
 
 impl Local {
+    /// Counts an open. Local storage is opened only by the first read or write.
+    pub(super) fn open_file(
+        &self,
+        cx: &Context<'_>,
+        node: &Node,
+        access: OpenAccess,
+    ) -> Result<OpenGuard> {
+        node.require_file()?;
+        match self.mount.is_local {
+            true => Ok(OpenGuard::new(node.opens.add(access))),
+            false => self.open_as_caller(cx, node, access),
+        }
+    }
+
     /// Runs `work` with a descriptor for I/O on a regular file.
     pub(super) fn with_file<T>(
         &self,
@@ -28,11 +42,8 @@ impl Local {
         purpose: Purpose,
         work: impl FnOnce(BorrowedFd<'_>) -> Result<T>,
     ) -> Result<T> {
-        match node.kind {
-            Kind::File => self.with_open(cx, node, purpose, |_, fd| work(fd))?,
-            Kind::Directory => Err(Error::IsDirectory),
-            _ => Err(Error::Invalid),
-        }
+        node.require_file()?;
+        self.with_open(cx, node, purpose, |_, fd| work(fd))?
     }
 
     /// Fails only if the object cannot be opened.
@@ -43,6 +54,9 @@ impl Local {
         purpose: Purpose,
         work: impl FnOnce(&Io, BorrowedFd<'_>) -> T,
     ) -> Result<T> {
+        if !self.mount.is_local {
+            return self.with_callers_file(cx, node, purpose, work);
+        }
         if purpose == Purpose::Write {
             node.since_write.reset();
         }
@@ -54,10 +68,9 @@ impl Local {
         cx.require_blocking()?;
         let permit = self.cache.permit(true)?;
         let open_and_work = |io: &Io| {
-            let flags = if purpose == Purpose::Write { OFlags::WRONLY } else { OFlags::RDONLY };
             let fd = match node.opened_for(io, purpose) {
                 Some(fd) => fd,
-                None => io.keep(purpose, self.reopen(node, flags)?, permit),
+                None => io.keep(purpose, self.reopen_for(node, purpose)?, permit),
             };
             Ok(work(io, fd))
         };
@@ -71,16 +84,32 @@ impl Local {
         open_and_work(&io)
     }
 
+    fn reopen_for(&self, node: &Node, purpose: Purpose) -> Result<OwnedFd> {
+        if purpose == Purpose::Read {
+            return self.reopen(node, OFlags::RDONLY);
+        }
+        // A watch can take over a descriptor that also reads, and then need not close it.
+        match self.paths.reopen(node.fd(), OFlags::RDWR) {
+            Err(Errno::ACCESS) => self.reopen(node, OFlags::WRONLY),
+            other => other.or_error(),
+        }
+    }
+
     pub(super) fn reopen(&self, node: &Node, flags: OFlags) -> Result<OwnedFd> {
         match self.paths.reopen(node.fd(), flags) {
             Err(Errno::ACCESS) if node.kind == Kind::File => {
-                let began_nanos = SystemClock.tick_nanos();
-                let fd = self.loans.open(&self.paths, node.fd(), flags, self.identity.own_uid())?;
-                self.raise_change(node.fd(), began_nanos);
-                Ok(fd)
+                self.open_as_owner(node, flags, self.identity.own_uid())
             }
             other => other.or_error(),
         }
+    }
+
+    /// Opens a file against its mode, if `uid` owns it. This thread must act as that user.
+    pub(super) fn open_as_owner(&self, node: &Node, flags: OFlags, uid: u32) -> Result<OwnedFd> {
+        let began_nanos = SystemClock.tick_nanos();
+        let fd = self.loans.open(&self.paths, node.fd(), flags, uid)?;
+        self.raise_change(node.fd(), began_nanos);
+        Ok(fd)
     }
 
     pub(super) fn read_file(
@@ -114,7 +143,7 @@ impl Local {
                     Err(_) => return Err(Error::Unsupported),
                 }
             }
-            let size = Stat::of_live(fd)?.size;
+            let size = node.stat()?.size;
             Ok(ReadOutcome { len, at_end: len == 0 || at >= size })
         })
     }
@@ -173,31 +202,29 @@ impl Local {
         data: &[u8],
     ) -> Result<usize> {
         self.with_file(cx, node, Purpose::Write, |fd| {
-            Stat::of_live(fd)?;
+            let before = node.stat()?;
             if data.is_empty() {
                 return Ok(0);
             }
             if offset.saturating_add(data.len() as u64) > self.mount.properties.max_file_bytes {
                 return Err(Error::TooLarge);
             }
-            self.own_change(node, Own::Data, || {
-                self.change_as_caller(cx, [fd], || {
-                    let written = io::retry_on_intr(|| io::pwrite(fd, data, offset)).or_error()?;
-                    node.mark_dirty();
-                    Ok(written)
-                })
+            self.change_contents(cx, (node, fd), &before, || {
+                let written = io::retry_on_intr(|| io::pwrite(fd, data, offset)).or_error()?;
+                node.mark_dirty();
+                Ok(written)
             })
         })
     }
 
     pub(super) fn resize_file(&self, cx: &Context<'_>, node: &Node, size: u64) -> Result<()> {
         self.with_file(cx, node, Purpose::Write, |fd| {
-            Stat::of_live(fd)?;
+            let before = node.stat()?;
             if size > self.mount.properties.max_file_bytes {
                 return Err(Error::TooLarge);
             }
             let cut = || io::retry_on_intr(|| fs::ftruncate(fd, size)).or_error();
-            self.own_change(node, Own::Data, || self.change_as_caller(cx, [fd], cut))
+            self.change_contents(cx, (node, fd), &before, cut)
         })
     }
 
@@ -207,11 +234,14 @@ impl Local {
         node: &Node,
         durability: Durability,
     ) -> Result<()> {
-        Stat::of_live(node.fd())?;
+        node.stat()?;
         if matches!(node.kind, Kind::File | Kind::Directory) {
             let io = read(&node.io);
             if let Some(writer) = node.opened_for(&io, Purpose::Write) {
                 return node.sync(&io, writer, durability);
+            }
+            if let Some(writer) = node.caller_files.writers().first() {
+                return node.sync(&io, writer.fd(), durability);
             }
             drop(io);
             match self.with_open(cx, node, Purpose::Read, |io, fd| node.sync(io, fd, durability)) {

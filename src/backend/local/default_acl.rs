@@ -11,9 +11,27 @@ use crate::backend::{Context, Result};
 const NAME: &str = "system.posix_acl_default";
 const VERSION_BYTES: usize = 4;
 const OWNER: u8 = 0x01;
-const GROUP: u8 = 0x04;
-const MASK: u8 = 0x10;
-const OTHER: u8 = 0x20;
+pub(super) const NAMED_USER: u8 = 0x02;
+pub(super) const GROUP: u8 = 0x04;
+pub(super) const NAMED_GROUP: u8 = 0x08;
+pub(super) const MASK: u8 = 0x10;
+pub(super) const OTHER: u8 = 0x20;
+
+pub(super) struct Entry {
+    pub tag: u8,
+    pub rights: u8,
+    pub id: u32,
+}
+
+/// Reads an ACL in the form of its extended attribute.
+pub(super) fn entries(acl: &[u8]) -> impl Iterator<Item = Entry> {
+    // An entry is a tag (2 bytes), rights (2) and an id (4), all little-endian.
+    acl.get(VERSION_BYTES..).unwrap_or_default().chunks_exact(8).map(|raw| Entry {
+        tag: raw[0],
+        rights: raw[2] & 7,
+        id: u32::from_le_bytes([raw[4], raw[5], raw[6], raw[7]]),
+    })
+}
 
 impl Local {
     /// Its length, if `dir` has one. An empty `into` asks for that alone.
@@ -49,9 +67,7 @@ impl Local {
 }
 
 fn bits_of(acl: &[u8]) -> u32 {
-    // An entry is a tag (2 bytes), rights (2) and an id (4), all little-endian.
-    let entries = acl.get(VERSION_BYTES..).unwrap_or_default().chunks_exact(8);
-    let rights = |tag| entries.clone().find(|entry| entry[0] == tag).map(|entry| entry[2] & 7);
+    let rights = |tag| entries(acl).find(|entry| entry.tag == tag).map(|entry| entry.rights);
     let classes = [rights(OWNER), rights(MASK).or(rights(GROUP)), rights(OTHER)];
     classes.into_iter().fold(0, |bits, class| bits << 3 | u32::from(class.unwrap_or(7)))
 }

@@ -7,9 +7,7 @@ use rustix::io::{Errno, retry_on_intr};
 
 use super::Local;
 use super::node::{Node, Purpose};
-use super::stat::Stat;
 use super::sys::{self, OrError};
-use super::watching::Own;
 use crate::backend::{Context, Error, Extent, Result};
 
 /// Tries a clone out on two files without a name.
@@ -29,7 +27,7 @@ impl Local {
     ) -> Result<Option<u64>> {
         // All I/O names its offset, so the descriptor's own is free to move.
         self.with_file(cx, node, Purpose::Read, |fd| {
-            if offset >= Stat::of_live(fd)?.size {
+            if offset >= node.stat()?.size {
                 return Ok(None);
             }
             match fs::seek(
@@ -55,14 +53,16 @@ impl Local {
         change: impl Fn(BorrowedFd<'_>) -> rustix::io::Result<T>,
     ) -> Result<T> {
         self.with_file(cx, node, Purpose::Write, |fd| {
-            Stat::of_live(fd)?;
+            let before = node.stat()?;
             if offset.saturating_add(len) > self.mount.properties.max_file_bytes {
                 return Err(Error::TooLarge);
             }
-            // One that fails may have made a part of its change.
-            let change =
-                || Ok(retry_on_intr(|| change(fd)).or_error()).inspect(|_| node.mark_dirty());
-            self.own_change(node, Own::Data, || self.change_as_caller(cx, [fd], change)?)
+            self.change_contents(cx, (node, fd), &before, || {
+                let outcome = retry_on_intr(|| change(fd)).or_error();
+                // One that fails may have made a part of its change.
+                node.mark_dirty();
+                outcome
+            })
         })
     }
 
@@ -83,7 +83,7 @@ impl Local {
     /// A descriptor of its own, so that no thread holds the locks of two files.
     fn source(&self, cx: &Context<'_>, node: &Node) -> Result<OwnedFd> {
         self.with_file(cx, node, Purpose::Read, |fd| {
-            Stat::of_live(fd).and_then(|_| Ok(fd.try_clone_to_owned()?))
+            node.stat().and_then(|_| Ok(fd.try_clone_to_owned()?))
         })
     }
 

@@ -34,6 +34,11 @@ impl SyncGate {
         self.losses.fetch_add(1, Ordering::SeqCst);
     }
 
+    pub fn is_syncing(&self) -> bool {
+        let rounds = lock(&self.rounds);
+        rounds.started > rounds.ended
+    }
+
     /// Returns the outcome of a `call`, this one or another thread's, that starts from now on.
     pub fn sync(
         &self,

@@ -1,5 +1,6 @@
 //! As whom system calls are made. A switch concerns one thread, and lasts as long as its guard.
 
+use std::cell::RefCell;
 use std::io;
 use std::marker::PhantomData;
 
@@ -15,11 +16,34 @@ const NEEDED: CapabilitySet =
 
 const NOBODY: u32 = 65_534;
 
+thread_local! {
+    /// Whom this thread acts as for the whole of a call, and what was changed for that.
+    static ENTERED: RefCell<Option<(Credentials, Switched)>> = const { RefCell::new(None) };
+}
+
+/// A copy of a caller's ids.
+#[derive(PartialEq, Eq)]
+pub(super) struct Credentials {
+    uid: u32,
+    gid: u32,
+    groups: Box<[u32]>,
+}
+
+impl Credentials {
+    pub fn of(caller: &Caller<'_>) -> Self {
+        Self { uid: caller.uid, gid: caller.gid, groups: caller.groups.into() }
+    }
+
+    pub fn caller(&self) -> Caller<'_> {
+        Caller::new(self.uid, self.gid, &self.groups)
+    }
+}
+
 /// The process's own credentials, which every thread has between calls.
 pub(super) struct Identity {
     uid: u32,
     gid: u32,
-    groups: Vec<Gid>,
+    groups: Vec<u32>,
     capabilities: CapabilitySets,
     switches: bool,
 }
@@ -31,7 +55,7 @@ impl Identity {
         let mut identity = Self {
             uid: process::geteuid().as_raw(),
             gid: process::getegid().as_raw(),
-            groups: process::getgroups()?,
+            groups: process::getgroups()?.into_iter().map(Gid::as_raw).collect(),
             capabilities,
             switches: capabilities.effective.contains(NEEDED),
         };
@@ -73,21 +97,72 @@ impl Identity {
     }
 
     /// The user whose rights count in a call by `caller`.
-    pub fn effective<'a>(&self, caller: &Caller<'a>) -> Caller<'a> {
-        if self.switches { *caller } else { Caller::new(self.uid, self.gid, &[]) }
+    pub fn effective<'a>(&'a self, caller: &Caller<'a>) -> Caller<'a> {
+        if self.switches { *caller } else { Caller::new(self.uid, self.gid, &self.groups) }
+    }
+
+    /// Makes this thread act as `caller` for the rest of a call. Until the guard is dropped, this
+    /// and [`Self::act_as`] do nothing.
+    pub fn enter(&self, caller: &Caller<'_>) -> Result<Acting<'_>> {
+        let mut acting = self.act_as(caller)?;
+        if self.switches && !self.has_entered() {
+            ENTERED.set(Some((Credentials::of(caller), acting.switched)));
+            acting.has_entered = true;
+        }
+        Ok(acting)
+    }
+
+    pub fn has_entered(&self) -> bool {
+        ENTERED.with_borrow(Option::is_some)
+    }
+
+    /// Runs `work` as `other`, whoever has entered. Without one, or if the kernel no longer knows
+    /// its ids, `work` runs with the process's own credentials.
+    pub fn instead<T>(&self, other: Option<&Caller<'_>>, work: impl FnOnce() -> T) -> T {
+        let is_same = ENTERED
+            .with_borrow(|entered| entered.as_ref().map(|(who, _)| who.caller()).as_ref() == other);
+        if !self.switches || is_same {
+            return work();
+        }
+        let entered = ENTERED.take();
+        if let Some((_, switched)) = &entered {
+            self.restore(*switched);
+        }
+        let acting = other.and_then(|other| self.act_as(other).ok());
+        let outcome = work();
+        drop(acting);
+        if let Some((who, _)) = &entered {
+            // The guard that `enter` gave out undoes this switch.
+            abort_unless(self.act_as(&who.caller()).map(std::mem::forget).is_ok());
+        }
+        ENTERED.set(entered);
+        outcome
+    }
+
+    /// Runs `work` as the caller who has entered, with the capability that opening by handle needs.
+    pub fn with_read_search<T>(&self, work: impl FnOnce() -> T) -> T {
+        if !ENTERED.with_borrow(|entered| entered.as_ref().is_some_and(|it| it.1.capabilities)) {
+            return work();
+        }
+        let set = |effective| {
+            thread::set_capabilities(None, CapabilitySets { effective, ..self.capabilities })
+                .is_ok()
+        };
+        let is_raised = set(CapabilitySet::DAC_READ_SEARCH);
+        let outcome = work();
+        abort_unless(!is_raised || set(CapabilitySet::empty()));
+        outcome
     }
 
     /// Makes this thread act as `caller`. Ids that the kernel does not know are denied access.
     pub fn act_as(&self, caller: &Caller<'_>) -> Result<Acting<'_>> {
         let mut acting = Acting {
             own: self,
-            groups: false,
-            gid: false,
-            uid: false,
-            capabilities: false,
+            switched: Switched::default(),
+            has_entered: false,
             same_thread: PhantomData,
         };
-        if !self.switches {
+        if !self.switches || self.has_entered() {
             return Ok(acting);
         }
         if [caller.uid, caller.gid].iter().chain(caller.groups).any(|&id| id == u32::MAX) {
@@ -95,55 +170,73 @@ impl Identity {
         }
         let is_root = caller.uid == 0;
         // Root's capabilities leave its groups nothing to decide.
-        if !is_root && !self.groups.iter().map(|gid| gid.as_raw()).eq(caller.groups.iter().copied())
-        {
+        if !is_root && self.groups != caller.groups {
             let groups: Vec<_> = caller.groups.iter().map(|&gid| Gid::from_raw(gid)).collect();
             thread::set_thread_groups(&groups).map_err(|_| Error::AccessDenied)?;
-            acting.groups = true;
+            acting.switched.groups = true;
         }
         if caller.gid != self.gid {
-            acting.gid = sys::set_fs_gid(caller.gid);
-            acting.gid.then_some(()).ok_or(Error::AccessDenied)?;
+            acting.switched.gid = sys::set_fs_gid(caller.gid);
+            acting.switched.gid.then_some(()).ok_or(Error::AccessDenied)?;
         }
         if caller.uid != self.uid {
-            acting.uid = sys::set_fs_uid(caller.uid);
-            acting.uid.then_some(()).ok_or(Error::AccessDenied)?;
+            acting.switched.uid = sys::set_fs_uid(caller.uid);
+            acting.switched.uid.then_some(()).ok_or(Error::AccessDenied)?;
         }
         if !is_root {
             // A change of user leaves some, such as CAP_SYS_RESOURCE, which overrides quotas.
             let none = CapabilitySets { effective: CapabilitySet::empty(), ..self.capabilities };
             thread::set_capabilities(None, none).map_err(|_| Error::AccessDenied)?;
-            acting.capabilities = true;
+            acting.switched.capabilities = true;
         }
         Ok(acting)
     }
+
+    fn restore(&self, switched: Switched) {
+        // A thread may always return to its effective ids. That changes its capabilities, and
+        // setting groups needs them, hence the order.
+        let groups = || self.groups.iter().map(|&gid| Gid::from_raw(gid)).collect::<Vec<_>>();
+        abort_unless(
+            (!switched.uid || sys::set_fs_uid(self.uid))
+                && (!switched.gid || sys::set_fs_gid(self.gid))
+                && (!(switched.uid || switched.capabilities)
+                    || thread::set_capabilities(None, self.capabilities).is_ok())
+                && (!switched.groups || thread::set_thread_groups(&groups()).is_ok()),
+        );
+    }
+}
+
+fn abort_unless(has_returned: bool) {
+    if !has_returned {
+        // Going on would serve a caller with another's rights.
+        tracing::error!("a thread cannot return to its earlier credentials");
+        std::process::abort();
+    }
+}
+
+/// Which of a thread's credentials differ from the process's own.
+#[derive(Clone, Copy, Default)]
+struct Switched {
+    groups: bool,
+    gid: bool,
+    uid: bool,
+    capabilities: bool,
 }
 
 /// Restores the credentials that were changed.
 #[must_use]
 pub(super) struct Acting<'a> {
     own: &'a Identity,
-    groups: bool,
-    gid: bool,
-    uid: bool,
-    capabilities: bool,
+    switched: Switched,
+    has_entered: bool,
     same_thread: PhantomData<*const ()>,
 }
 
 impl Drop for Acting<'_> {
     fn drop(&mut self) {
-        let own = self.own;
-        // A thread may always return to its effective ids. That changes its capabilities, and
-        // setting groups needs them, hence the order.
-        let restored = (!self.uid || sys::set_fs_uid(own.uid))
-            && (!self.gid || sys::set_fs_gid(own.gid))
-            && (!(self.uid || self.capabilities)
-                || thread::set_capabilities(None, own.capabilities).is_ok())
-            && (!self.groups || thread::set_thread_groups(&own.groups).is_ok());
-        if !restored {
-            // Going on would serve later callers with this one's rights.
-            tracing::error!("a thread cannot return to the server's own credentials");
-            std::process::abort();
+        if self.has_entered {
+            ENTERED.set(None);
         }
+        self.own.restore(self.switched);
     }
 }

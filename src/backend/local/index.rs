@@ -90,6 +90,8 @@ struct Tables {
     rest_until: Instant,
     /// Whether the tree changed during each of its walks.
     disturbed: bool,
+    /// The user as whom it was made, if another might see more of the tree.
+    only_for: Option<u32>,
 }
 
 impl Tables {
@@ -165,6 +167,7 @@ impl Index {
             fruitless: 0,
             rest_until: Instant::now(),
             disturbed: false,
+            only_for: None,
         };
         Self { tables: Mutex::new(tables), searches: Mutex::new(0) }
     }
@@ -248,6 +251,18 @@ impl Index {
         let seen = vec![0; 1 << (SEEN_BITS - 6)];
         let mut tables = lock(&self.tables);
         (tables.seen, tables.seen_is_whole) = (seen, false);
+        if tables.only_for.take().is_some() {
+            tables.rest_until = Instant::now();
+        }
+    }
+
+    /// The result of this search will answer only for the user `uid`.
+    pub fn restrict_search_to(&self, uid: u32) {
+        lock(&self.tables).only_for = Some(uid);
+    }
+
+    pub fn last_search_is_anothers(&self, uid: u32) -> bool {
+        lock(&self.tables).only_for.is_some_and(|searcher| searcher != uid)
     }
 
     /// The search has been everywhere in vain; its result stands for `period`.

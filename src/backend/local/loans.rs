@@ -35,7 +35,7 @@ impl Loans {
         owner: u32,
     ) -> Result<OwnedFd> {
         let _alone = write(&self.lock);
-        let stat = Stat::of_live(fd)?;
+        let stat = Stat::of(fd).or_error()?;
         // Setting the mode would drop a set-group-id bit for good if the group is not ours.
         if stat.uid != owner || (stat.mode() & SET_GID != 0 && !is_own(stat.gid)) {
             return Err(Error::AccessDenied);

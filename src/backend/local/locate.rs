@@ -1,5 +1,6 @@
 //! From ids and names to open objects.
 
+use std::ops::Deref;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,6 +8,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
 
+use super::identity::Acting;
 use super::index::Sighting;
 use super::mount::{self, Found};
 use super::names::check_name;
@@ -25,16 +27,48 @@ pub(super) fn now_seconds() -> u64 {
     clock_gettime(ClockId::MonotonicCoarse).tv_sec as u64
 }
 
+/// An object for the time of one call. Where the storage decides on access by itself, the thread
+/// acts as the caller for as long as this exists.
+pub(super) struct InUse<'a> {
+    node: Arc<Node>,
+    _acting: Option<Acting<'a>>,
+}
+
+impl InUse<'_> {
+    pub fn shared(&self) -> &Arc<Node> {
+        &self.node
+    }
+}
+
+impl Deref for InUse<'_> {
+    type Target = Node;
+
+    fn deref(&self) -> &Node {
+        &self.node
+    }
+}
+
 impl Local {
-    pub(super) fn node(&self, cx: &Context<'_>, id: &ObjectId) -> Result<Arc<Node>> {
-        if !self.mount.is_local {
-            cx.require_blocking()?;
+    /// Storage that decides on access by itself must see the caller in every system call.
+    pub(super) fn enter(&self, cx: &Context<'_>) -> Result<Option<Acting<'_>>> {
+        if self.mount.is_local {
+            return Ok(None);
         }
+        cx.require_blocking()?;
+        self.identity.enter(&cx.caller).map(Some)
+    }
+
+    pub(super) fn node(&self, cx: &Context<'_>, id: &ObjectId) -> Result<InUse<'_>> {
+        let acting = self.enter(cx)?;
+        Ok(InUse { node: self.cached_or_found(cx, id)?, _acting: acting })
+    }
+
+    fn cached_or_found(&self, cx: &Context<'_>, id: &ObjectId) -> Result<Arc<Node>> {
         if *id == self.root.id {
             return Ok(self.root.clone());
         }
         match self.cache.get(id) {
-            Some(node) if node.is_gone() => Err(Error::Stale),
+            Some(node) if node.is_stale() => Err(Error::Stale),
             Some(node)
                 if node.kind != Kind::Directory || now_seconds() < node.inside_until_seconds() =>
             {
@@ -43,7 +77,7 @@ impl Local {
             // Finding a directory again shows whether it is still inside the export.
             _ => {
                 cx.require_blocking()?;
-                let node = self.adopt(self.find(id)?, true)?;
+                let node = self.adopt(self.find(cx, id)?, true)?;
                 node.extend_inside(now_seconds() + INSIDE_SECONDS);
                 Ok(node)
             }
@@ -59,18 +93,32 @@ impl Local {
     }
 
     /// For calls that always wait.
-    pub(super) fn node_blocking(&self, cx: &Context<'_>, id: &ObjectId) -> Result<Arc<Node>> {
+    pub(super) fn node_blocking(&self, cx: &Context<'_>, id: &ObjectId) -> Result<InUse<'_>> {
         cx.require_blocking()?;
         self.node(cx, id)
     }
 
-    fn find(&self, id: &ObjectId) -> Result<Found> {
+    fn find(&self, cx: &Context<'_>, id: &ObjectId) -> Result<Found> {
         let found = match &self.index {
-            Some(index) => search::find(&self.mount, index, id::inode(id).ok_or(Error::Stale)?)?,
-            None => self.open_by_handle(id)?,
+            Some(index) => {
+                let inode = id::inode(id).ok_or(Error::Stale)?;
+                search::find(&self.mount, index, (&self.identity, cx.caller.uid), inode)?
+            }
+            None => self.as_caller_or_server(|| self.open_by_handle(id))?,
         };
         // The inode number may have passed to another object.
         if found.id == *id && found.stat.links > 0 { Ok(found) } else { Err(Error::Stale) }
+    }
+
+    /// An id needs no permission on the directories above its object. So where the caller cannot
+    /// find it, the server tries in its own name.
+    fn as_caller_or_server<T>(&self, find: impl Fn() -> Result<T>) -> Result<T> {
+        match self.identity.with_read_search(&find) {
+            Err(error) if self.identity.has_entered() => {
+                self.identity.instead(None, find).map_err(|_| error)
+            }
+            found => found,
+        }
     }
 
     fn open_by_handle(&self, id: &ObjectId) -> Result<Found> {
@@ -95,7 +143,7 @@ impl Local {
         Ok(found)
     }
 
-    fn adopt(&self, found: Found, may_block: bool) -> Result<Arc<Node>> {
+    pub(super) fn adopt(&self, found: Found, may_block: bool) -> Result<Arc<Node>> {
         if let Some(node) = self.cache.get(&found.id) {
             return Ok(node);
         }
@@ -161,7 +209,7 @@ impl Local {
         self.require(cx, dir, Rights::EXECUTE)?;
         let parent = self.mount.identify(mount::open_parent(dir.fd())?)?;
         // A local program may have moved `dir` out.
-        self.mount.require_inside(&parent)?;
+        self.as_caller_or_server(|| self.mount.require_inside(&parent))?;
         if let Some(index) = &self.index {
             index.note_present(parent.stat.inode());
         }

@@ -7,6 +7,8 @@
 mod access;
 mod attributes;
 mod cache;
+mod caller_files;
+mod caller_opens;
 mod change;
 mod cold;
 mod data;
@@ -15,6 +17,7 @@ mod extents;
 mod gate;
 mod id;
 mod identity;
+mod in_progress;
 mod index;
 mod lease;
 mod listing;
@@ -24,6 +27,8 @@ mod locks;
 mod mount;
 mod names;
 mod node;
+mod noexec;
+mod opens;
 mod recent;
 mod search;
 mod stat;
@@ -34,6 +39,7 @@ mod verdicts;
 mod watched;
 mod watcher;
 mod watching;
+mod workers;
 mod xattrs;
 
 use std::ops::ControlFlow;
@@ -60,8 +66,8 @@ use self::watcher::Watcher;
 use self::watching::Own;
 use super::{
     Alarm, Attributes, Backend, Changes, Context, Created, DirChange, DirEntry, Durability, Error,
-    Extent, Interest, Kind, NewObject, Object, ObjectId, Properties, ReadOutcome, Result, Rights,
-    Usage, Watch, XattrChange,
+    Extent, Interest, Kind, NewObject, Object, ObjectId, OpenAccess, OpenGuard, Properties,
+    ReadOutcome, Result, Rights, Usage, Watch, XattrChange,
 };
 
 /// Serves a directory of this machine, which local programs may use at the same time.
@@ -71,7 +77,7 @@ use super::{
 pub struct Local {
     mount: Mount,
     root: Arc<Node>,
-    identity: Identity,
+    identity: Arc<Identity>,
     /// `None` if objects are opened by kernel handle.
     index: Option<Index>,
     /// Started by the first watch. Dropped before `cache`, which closes only unused nodes.
@@ -107,7 +113,7 @@ impl Local {
         let top = fs::open(path, sys::LISTING, Mode::empty())
             .map_err(with_remedy("name a directory that exists and that this user may read"))?;
         let paths = FdPaths::open().map_err(with_remedy("/proc must be mounted"))?;
-        let identity = Identity::probe()?;
+        let identity = Arc::new(Identity::probe()?);
         let mount = Mount::new(top)?;
         mount.descend(std::iter::empty(), sys::PATH_ONLY).map_err(with_remedy(
             "this user must be able to enter the directory, and the kernel must allow openat2",
@@ -161,6 +167,7 @@ impl Backend for Local {
 
     fn usage(&self, cx: &Context<'_>) -> Result<Usage> {
         cx.require_blocking()?;
+        let _acting = self.enter(cx)?;
         let totals = fs::fstatvfs(&self.mount.root).or_error()?;
         Ok(Usage {
             total_bytes: totals.f_blocks.saturating_mul(totals.f_frsize),
@@ -250,6 +257,15 @@ impl Backend for Local {
     ) -> Result<(DirChange, DirChange)> {
         let (from_dir, to_dir) = (self.node_blocking(cx, from_dir)?, self.node(cx, to_dir)?);
         self.move_name(cx, (&from_dir, from_name), (&to_dir, to_name))
+    }
+
+    fn keep_open(
+        &self,
+        cx: &Context<'_>,
+        file: &ObjectId,
+        access: OpenAccess,
+    ) -> Result<OpenGuard> {
+        self.open_file(cx, &*self.node(cx, file)?, access)
     }
 
     fn read(
@@ -361,7 +377,7 @@ impl Backend for Local {
         interest: Interest,
         alarm: &Alarm,
     ) -> Result<Watch> {
-        self.watch_file(&self.node_blocking(cx, file)?, interest, alarm)
+        self.watch_file(self.node_blocking(cx, file)?.shared(), interest, alarm)
     }
 
     fn path(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Vec<u8>> {

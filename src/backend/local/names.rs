@@ -1,12 +1,14 @@
 //! Making, removing and moving names.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::Local;
+use super::caller_files::CallerFile;
 use super::change::{self, Clock, SystemClock};
 use super::id::Scheme;
 use super::mount::Found;
@@ -39,6 +41,8 @@ impl Local {
         let before = self.change_before(dir, name)?;
         let allowed = 0o7000 | self.default_acl_bits(cx, dir)?.unwrap_or(0o777);
         let permit = self.cache.permit(true)?;
+        let is_callers = new == NewObject::File && !self.mount.is_local;
+        let callers_permit = is_callers.then(|| self.cache.permit(true)).transpose()?;
         let began_nanos = SystemClock.tick_nanos();
         let acting = self.identity.act_as(&cx.caller)?;
         let owner_only = if new == NewObject::Directory { 0o700 } else { 0o600 };
@@ -54,15 +58,26 @@ impl Local {
         let made = self.finish_new(dir, name, opened, is_ours, mode, initial);
         drop(acting);
         self.raise_change(dir.fd(), began_nanos);
-        let found = made?;
+        let mut found = made?;
 
         if found.stat.is_dir() && found.stat.mode() & SET_GID != 0 {
             self.restore_set_gid(found.fd.as_fd());
         }
         self.raise_change(found.fd.as_fd(), began_nanos);
         self.note_name(dir, name, &found.stat, true)?;
-        let node = Node::new(found, new == NewObject::File, Some(permit), self.losses.clone());
+        let mut callers_file = None;
+        if let Some(permit) = callers_permit {
+            let path_only = self.paths.reopen(found.fd.as_fd(), OFlags::PATH).or_error()?;
+            let (fd, user) =
+                (std::mem::replace(&mut found.fd, path_only), self.identity.effective(&cx.caller));
+            callers_file = Some(CallerFile::created((fd, permit), (&self.identity, &user)));
+        }
+        let is_open = new == NewObject::File && !is_callers;
+        let node = Node::new(found, is_open, Some(permit), self.losses.clone());
         let node = self.cache.insert(node, true)?;
+        if let Some(file) = callers_file {
+            node.caller_files.add(file);
+        }
         self.inherit_inside(dir, &node);
         Ok(Created { id: node.id, dir: self.change_since(dir, before) })
     }
@@ -120,7 +135,8 @@ impl Local {
     fn restore_set_gid(&self, fd: BorrowedFd<'_>) {
         if let Ok(stat) = Stat::of(fd)
             && stat.mode() & SET_GID == 0
-            && let Err(error) = self.paths.set_mode(fd, stat.mode() | SET_GID)
+            && let Err(error) =
+                self.identity.instead(None, || self.paths.set_mode(fd, stat.mode() | SET_GID))
         {
             tracing::warn!(%error, "cannot keep a new directory's set-group-id bit");
         }
@@ -134,7 +150,10 @@ impl Local {
         name: &[u8],
     ) -> Result<DirChange> {
         let before = self.change_before(dir, name)?;
-        let stat = Stat::of_live(object.fd())?;
+        let stat = object.stat()?;
+        if stat.links == 0 {
+            return Err(Error::NotFound);
+        }
         self.change_as_caller(cx, [dir.fd(), object.fd()], || {
             self.paths.link(object.fd(), dir.fd(), name).or_error()
         })?;
@@ -150,11 +169,12 @@ impl Local {
     ) -> Result<DirChange> {
         let before = self.change_before(dir, name)?;
         let victim = self.entry(dir, name)?;
+        let kept = self.keep_if_open(victim.as_ref())?;
         let is_dir = victim.as_ref().is_some_and(|victim| victim.stat.is_dir());
         let changed = victim.iter().map(|victim| victim.fd.as_fd()).chain([dir.fd()]);
         self.change_as_caller(cx, changed, || unlink(dir.fd(), name, is_dir))?;
         if let Some(victim) = victim {
-            self.note_unlinked(victim);
+            self.note_unlinked(victim, kept);
         }
         Ok(self.change_since(dir, before))
     }
@@ -171,6 +191,7 @@ impl Local {
         let to_before = if same_dir { from_before } else { self.change_before(to_dir, to_name)? };
         let moved = self.entry(from_dir, from_name)?;
         let victim = self.entry(to_dir, to_name)?;
+        let kept = self.keep_if_open(victim.as_ref())?;
         // Between two names of one object, a rename does nothing.
         let does_nothing = moved.as_ref().zip(victim.as_ref()).is_some_and(|(a, b)| a.id == b.id);
         let changed = (moved.iter().chain(&victim).map(|found| found.fd.as_fd()))
@@ -187,7 +208,7 @@ impl Local {
             self.note_name(to_dir, to_name, &moved.stat, true)?;
         }
         if let Some(victim) = victim.filter(|_| !does_nothing) {
-            self.note_unlinked(victim);
+            self.note_unlinked(victim, kept);
         }
         let from = self.change_since(from_dir, from_before);
         Ok((from, if same_dir { from } else { self.change_since(to_dir, to_before) }))
@@ -201,8 +222,17 @@ impl Local {
         }
     }
 
-    /// Forgets an object if the name that it has just lost was its last.
-    fn note_unlinked(&self, victim: Found) {
+    /// Holds the node of an open file that is about to lose a name. Without a node, nothing would
+    /// lead to the file afterwards.
+    fn keep_if_open(&self, victim: Option<&Found>) -> Result<Option<Arc<Node>>> {
+        let Some(victim) = victim.filter(|it| self.cache.is_open(&it.id, it.stat.inode())) else {
+            return Ok(None);
+        };
+        self.adopt(Found { fd: victim.fd.try_clone()?, ..*victim }, true).map(Some)
+    }
+
+    /// Forgets an object if the name that it has just lost was its last, unless it is open.
+    fn note_unlinked(&self, victim: Found, kept: Option<Arc<Node>>) {
         let had_one_name = victim.stat.is_dir() || victim.stat.links <= 1;
         let is_gone = (had_one_name && !self.mount.counts_links)
             || Stat::of_live(&victim.fd).is_err_and(|error| error == Error::Stale);
@@ -212,6 +242,9 @@ impl Local {
         // While `victim` is open, no new object can get its inode number.
         if let Some(index) = &self.index {
             index.note_removed(victim.stat.inode());
+        }
+        if let Some(node) = kept {
+            node.mark_gone();
         }
         self.cache.discard(&victim.id);
         if self.mount.scheme == Scheme::Birth && self.mount.is_local {

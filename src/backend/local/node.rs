@@ -4,16 +4,23 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, RwLock};
 
-use rustix::fs::OFlags;
+use rustix::fs::{self, Mode, OFlags};
+use rustix::io::Errno;
 
+use super::caller_files::CallerFiles;
 use super::cold::ColdFront;
 use super::gate::SyncGate;
-use super::locks::read;
+use super::locks::{read, write};
 use super::mount::Found;
+use super::opens::Opens;
 use super::stat::Stat;
 use super::sys::{self, FdPaths, OrError};
 use super::verdicts::Verdicts;
-use crate::backend::{Durability, Error, Kind, ObjectId, Result};
+use super::xattrs;
+use crate::backend::{Alarm, Durability, Error, Kind, ObjectId, OpenAccess, Result};
+
+/// What nobody has open is closed at this sweep after its last use.
+const IDLE_SWEEPS: u8 = 6;
 
 /// Leave to keep one descriptor open.
 pub(super) struct Permit(Arc<AtomicUsize>);
@@ -38,11 +45,7 @@ struct Descriptor {
 }
 
 /// What a descriptor is open for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Purpose {
-    Read,
-    Write,
-}
+pub(super) type Purpose = OpenAccess;
 
 /// What a node's base descriptor is open for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -94,6 +97,10 @@ impl Idleness {
         self.0.load(Ordering::Relaxed)
     }
 
+    pub fn is_long(&self) -> bool {
+        self.sweeps() >= IDLE_SWEEPS
+    }
+
     pub fn advance(&self) {
         self.0.store(self.sweeps().saturating_add(1), Ordering::Relaxed);
     }
@@ -109,6 +116,13 @@ pub(super) struct Node {
     base: Descriptor,
     /// No permit may be asked for while this is held: making room may sync any node.
     pub io: RwLock<Io>,
+    /// Take the place of the descriptors in `io` where the storage decides on access by itself.
+    pub caller_files: CallerFiles,
+    pub opens: Arc<Opens>,
+    /// Asks the server to end every watch. Set by the first one.
+    pub end_watches: OnceLock<Alarm>,
+    /// Whether a worker is to close some of its descriptors.
+    pub has_job: AtomicBool,
     /// Set only while `io` is held for writing.
     watched: AtomicBool,
     /// Held while the back end changes a watched file.
@@ -145,6 +159,10 @@ impl Node {
                 reader: OnceLock::new(),
                 writer: OnceLock::new(),
             }),
+            caller_files: CallerFiles::default(),
+            opens: Arc::default(),
+            end_watches: OnceLock::new(),
+            has_job: AtomicBool::new(false),
             watched: AtomicBool::new(false),
             own_change: Mutex::new(()),
             dirty: AtomicBool::new(false),
@@ -163,6 +181,33 @@ impl Node {
         self.base.fd.as_fd()
     }
 
+    pub fn require_file(&self) -> Result<()> {
+        match self.kind {
+            Kind::File => Ok(()),
+            Kind::Directory => Err(Error::IsDirectory),
+            _ => Err(Error::Invalid),
+        }
+    }
+
+    /// An object that has lost its last name shows no links while it is open, and is stale after.
+    pub fn stat(&self) -> Result<Stat> {
+        let mut stat = match Stat::of(self.fd()) {
+            Err(Errno::NOENT) => return Err(Error::Stale),
+            stat => stat.or_error()?,
+        };
+        if stat.links == 0 || self.is_gone() {
+            self.mark_gone();
+            stat.links = 0;
+        }
+        if self.is_stale() { Err(Error::Stale) } else { Ok(stat) }
+    }
+
+    /// How many it holds. Does not wait for `io`, and may count too few while that is being changed.
+    pub fn descriptors(&self) -> usize {
+        let extras = |io: &Io| io.reader.get().into_iter().chain(io.writer.get()).count();
+        1 + self.io.try_read().map_or(0, |io| extras(&io)) + self.caller_files.count()
+    }
+
     pub fn opened_for<'a>(&'a self, io: &'a Io, purpose: Purpose) -> Option<BorrowedFd<'a>> {
         match (io.base, purpose) {
             (Openness::Full, _) | (Openness::Read, Purpose::Read) => Some(self.fd()),
@@ -170,18 +215,85 @@ impl Node {
         }
     }
 
-    /// Does not wait, and says no while the descriptors are being changed.
-    pub fn is_open_for_writing(&self) -> bool {
-        self.io.try_read().is_ok_and(|io| self.opened_for(&io, Purpose::Write).is_some())
+    /// Whether the writable descriptor has done its work. While it is open, no local program can
+    /// run the file or hears that it is complete.
+    fn is_writer_due(&self, io: &Io) -> bool {
+        self.opened_for(io, Purpose::Write).is_some()
+            && !self.opens.any_for_writing()
+            && (self.opens.has_write_ended() || (self.since_write.is_long() && !self.is_watched()))
+    }
+
+    /// Does not wait, and may say no while the descriptors are being changed.
+    fn has_due_writer(&self) -> bool {
+        self.io.try_read().is_ok_and(|io| self.is_writer_due(&io))
+            || self.caller_files.any_due(&self.opens, Purpose::Write)
+    }
+
+    pub fn has_due_descriptors(&self) -> bool {
+        self.has_due_writer() || self.caller_files.any_due(&self.opens, Purpose::Read)
+    }
+
+    /// Closes the descriptors that no open needs any longer.
+    pub fn close_due_descriptors(&self) {
+        if !self.has_due_descriptors() {
+            return;
+        }
+        let closes_writer = self.has_due_writer();
+        if self.is_watched() {
+            // Watches for reading have kept the descriptor and the lease of a writer.
+            return self.end_watches.get().into_iter().for_each(Alarm::raise);
+        }
+        if closes_writer {
+            // Under the shared lock, so that reads go on meanwhile.
+            self.flush();
+        }
+        let mut io = write(&self.io);
+        let mut closed = self.caller_files.take_due(&self.opens, Purpose::Read);
+        if closes_writer && self.caller_files.any_due(&self.opens, Purpose::Write) {
+            self.flush_through(&io);
+            closed.extend(self.caller_files.take_due(&self.opens, Purpose::Write));
+        }
+        if self.is_writer_due(&io)
+            && !self.is_watched()
+            && let Err(error) = self.close_writer(&mut io)
+        {
+            tracing::debug!(inode = self.inode, %error, "a file stays open for writing");
+        }
+        drop(io);
+        drop(closed);
+    }
+
+    fn close_writer(&self, io: &mut Io) -> Result<()> {
+        self.flush_through(io);
+        io.writer.take();
+        if io.base == Openness::Full {
+            let flags = OFlags::PATH | OFlags::CLOEXEC;
+            let fd = fs::open(xattrs::path(self.fd()), flags, Mode::empty()).or_error()?;
+            self.replace_base(io, fd, Openness::PathOnly)?;
+        }
+        self.opens.note_writer_closed();
+        Ok(())
     }
 
     /// Closes all descriptors but the base.
     pub fn close_extras(&self, io: &mut Io) {
-        if io.writer.get().is_some() {
+        if io.writer.get().is_some() || self.caller_files.count() > 0 {
             self.flush_through(io);
         }
         io.reader.take();
         io.writer.take();
+        self.caller_files.take_all();
+    }
+
+    /// Makes the writer the base if it also reads. It stays open, so local programs notice nothing.
+    pub fn promote_writer(&self, io: &mut Io) -> Result<()> {
+        let Some(writer) = io.writer.get() else { return Ok(()) };
+        if fs::fcntl_getfl(&writer.fd).or_error()?.contains(OFlags::RDWR) {
+            sys::replace(&self.base.fd, writer.fd.try_clone()?).or_error()?;
+            io.base = Openness::Full;
+            io.writer.take();
+        }
+        Ok(())
     }
 
     /// Makes `fd`, which is of the same object, the only descriptor.
@@ -224,7 +336,7 @@ impl Node {
 
     /// Whether closing it now could hide a writeback error from a later sync.
     pub fn needs_sync(&self) -> bool {
-        self.dirty.load(Ordering::SeqCst) && !self.is_gone()
+        self.dirty.load(Ordering::SeqCst) && !self.is_stale()
     }
 
     pub fn mark_gone(&self) {
@@ -235,16 +347,24 @@ impl Node {
         self.gone.load(Ordering::Acquire)
     }
 
-    /// Syncs through the writer if there is one, as the kernel owes it every error since it was
+    pub fn is_stale(&self) -> bool {
+        self.is_gone() && !self.opens.any()
+    }
+
+    /// Syncs through the writers if there are any, as the kernel owes each every error since it was
     /// opened, and otherwise through `fd`.
     pub fn sync(&self, io: &Io, fd: BorrowedFd<'_>, durability: Durability) -> Result<()> {
         self.gate.sync(durability, |durability| {
             self.dirty.store(false, Ordering::SeqCst);
-            let fd = self.opened_for(io, Purpose::Write).unwrap_or(fd);
-            match durability {
-                Durability::Data => rustix::fs::fdatasync(fd).or_error(),
-                Durability::Full => rustix::fs::fsync(fd).or_error(),
-            }
+            let sync = |fd: BorrowedFd<'_>| match durability {
+                Durability::Data => fs::fdatasync(fd).or_error(),
+                Durability::Full => fs::fsync(fd).or_error(),
+            };
+            let writers = self.caller_files.writers();
+            let outcomes = writers.iter().map(|writer| writer.as_opener(|| sync(writer.fd())));
+            outcomes
+                .reduce(Result::and)
+                .unwrap_or_else(|| sync(self.opened_for(io, Purpose::Write).unwrap_or(fd)))
         })
     }
 
@@ -257,7 +377,8 @@ impl Node {
         if !self.needs_sync() {
             return;
         }
-        if Stat::of_live(self.fd()).is_err_and(|error| error == Error::Stale) {
+        // Storage with descriptors for each caller is asked nothing in the server's own name.
+        if self.caller_files.count() == 0 && self.stat().is_err_and(|error| error == Error::Stale) {
             self.mark_gone();
         } else if let Err(error) = self.sync(io, self.fd(), Durability::Data) {
             tracing::warn!(inode = self.inode, %error, "written data did not reach the disk");

@@ -91,7 +91,7 @@ impl Local {
         Ok(Glance { moment: self.changes.moment(), stat: self.loans.unaffected(may_block, stat)? })
     }
 
-    /// Fails if the object is gone.
+    /// Fails if the object is stale.
     pub(super) fn with_glance<T>(
         &self,
         cx: &Context<'_>,
@@ -110,7 +110,7 @@ impl Local {
         node: &Node,
         look: impl Fn(&Glance) -> T,
     ) -> Result<T> {
-        let glance = self.glance(cx.may_block, || Stat::of_live(node.fd()))?;
+        let glance = self.glance(cx.may_block, || node.stat())?;
         let seen = look(&glance);
         keep(cx, node, glance);
         Ok(seen)

@@ -7,6 +7,7 @@ use rustix::fs::{self, FileType, OFlags, RawDir, SeekFrom};
 use rustix::io::Errno;
 
 use super::change::{self, Clock, SystemClock};
+use super::identity::Identity;
 use super::index::{Index, Sighting};
 use super::locks::lock;
 use super::mount::{Found, MAX_DEPTH, Mount};
@@ -24,9 +25,23 @@ const MAX_WALKS: usize = 3;
 /// Two of the kernel's longest ticks. After that, a past change no longer looks like a new one.
 const WALK_PAUSE: Duration = Duration::from_millis(20);
 
-/// The object that has the number `inode` now.
-pub(super) fn find(mount: &Mount, index: &Index, inode: u64) -> Result<Found> {
-    let mut search = Search { mount, index, inode, is_barred: false, disturbed: false };
+/// The object that has the number `inode` now. `uid` is the user who asks.
+pub(super) fn find(
+    mount: &Mount,
+    index: &Index,
+    (identity, uid): (&Identity, u32),
+    inode: u64,
+) -> Result<Found> {
+    let mut search = Search {
+        mount,
+        index,
+        identity,
+        uid,
+        inode,
+        is_barred: false,
+        disturbed: false,
+        was_refused: false,
+    };
     if let Some(found) = search.ask_index()? {
         return Ok(found);
     }
@@ -56,6 +71,9 @@ pub(super) fn find(mount: &Mount, index: &Index, inode: u64) -> Result<Found> {
         return Ok(found);
     }
     let rest = MIN_REST.max(began.elapsed().saturating_sub(paused) * REST_FACTOR);
+    if search.was_refused && identity.has_entered() {
+        index.restrict_search_to(uid);
+    }
     index.end_whole_search(rest, search.disturbed);
     // A barred object keeps its hints, which work again as soon as the directory is opened.
     Err(if search.is_barred { Error::AccessDenied } else { index.note_missing(inode) })
@@ -64,11 +82,15 @@ pub(super) fn find(mount: &Mount, index: &Index, inode: u64) -> Result<Found> {
 struct Search<'a> {
     mount: &'a Mount,
     index: &'a Index,
+    identity: &'a Identity,
+    uid: u32,
     inode: u64,
     /// Whether its hints lead to a closed directory or a mount, behind which it may well exist.
     is_barred: bool,
     /// Whether a directory changed during the last walk.
     disturbed: bool,
+    /// Whether a walk came to a directory that it may not enter.
+    was_refused: bool,
 }
 
 /// A directory on the way down. It is not kept open, as a tree may be very deep.
@@ -94,9 +116,25 @@ struct Entry {
 }
 
 impl Search<'_> {
+    /// An id needs no permission on the directories above its object. So where the storage refuses
+    /// the caller, the server tries in its own name.
+    fn descend<'a>(
+        &self,
+        names: impl Iterator<Item = &'a [u8]> + Clone,
+        flags: OFlags,
+    ) -> rustix::io::Result<OwnedFd> {
+        match self.mount.descend(names.clone(), flags) {
+            Err(Errno::ACCESS) if self.identity.has_entered() => {
+                self.identity.instead(None, || self.mount.descend(names, flags))
+            }
+            opened => opened,
+        }
+    }
+
     /// `None` if only a walk can tell.
     fn ask_index(&mut self) -> Result<Option<Found>> {
         match self.follow_hints()? {
+            None if self.index.last_search_is_anothers(self.uid) => Ok(None),
             None => self.index.rules_out(self.inode, self.is_barred).map_or(Ok(None), Err),
             found => Ok(found),
         }
@@ -107,7 +145,7 @@ impl Search<'_> {
         let Some(names) = self.index.path(self.mount.root_inode(), self.inode) else {
             return Ok(None);
         };
-        let opened = self.mount.descend(names.iter().map(|name| &**name), PATH_ONLY);
+        let opened = self.descend(names.iter().map(|name| &**name), PATH_ONLY);
         self.is_barred = matches!(opened, Err(Errno::ACCESS | Errno::XDEV));
         self.confirm(reachable(opened)?)
     }
@@ -133,7 +171,9 @@ impl Search<'_> {
                     levels.push(Level::new(name, inode));
                 }
             } else if let Some(position) = level.position.take() {
-                let batch = self.read_batch(&mut levels, position, began_nanos, &mut buffer)?;
+                let batch = self.as_caller_or_server(|search| {
+                    search.read_batch(&mut levels, position, began_nanos, &mut buffer)
+                })?;
                 if let Some(found) = self.examine(&mut levels, batch)? {
                     return Ok(Some(found));
                 }
@@ -143,6 +183,18 @@ impl Search<'_> {
         }
     }
 
+    /// FUSE may let a directory be opened, and refuse only when it is read.
+    fn as_caller_or_server<T>(&mut self, mut read: impl FnMut(&mut Self) -> T) -> T {
+        let (identity, was_refused) = (self.identity, std::mem::take(&mut self.was_refused));
+        let mut outcome = read(self);
+        if self.was_refused && identity.has_entered() {
+            self.was_refused = false;
+            outcome = identity.instead(None, || read(self));
+        }
+        self.was_refused |= was_refused;
+        outcome
+    }
+
     fn open(
         &mut self,
         levels: &[Level],
@@ -150,7 +202,8 @@ impl Search<'_> {
         flags: OFlags,
     ) -> Result<Option<OwnedFd>> {
         let names = levels[1..].iter().map(|level| &*level.name).chain(name);
-        let opened = self.mount.descend(names, flags);
+        let opened = self.descend(names, flags);
+        self.was_refused |= matches!(opened, Err(Errno::ACCESS));
         // It has been moved or removed since it was listed.
         self.disturbed |= matches!(opened, Err(Errno::NOENT));
         reachable(opened)
@@ -170,7 +223,9 @@ impl Search<'_> {
         let mut entries = RawDir::new(&fd, buffer.spare_capacity_mut());
         let mut batch_bytes = 0;
         let mut has_more = false;
-        while let Some(entry) = reachable(entries.next().transpose())?.flatten() {
+        while let Some(entry) = entries.next() {
+            self.was_refused |= matches!(entry, Err(Errno::ACCESS));
+            let Some(entry) = reachable(entry)? else { break };
             position = entry.next_entry_cookie();
             let name = entry.file_name().to_bytes();
             if name != b"." && name != b".." {

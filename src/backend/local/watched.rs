@@ -174,7 +174,7 @@ impl Watched {
     }
 
     /// The lease stays, so that a local opener waits.
-    fn raise_for(&mut self, fd: RawFd) {
+    pub fn raise_for(&mut self, fd: RawFd) {
         let Some(file) = self.files.get_mut(&fd) else { return };
         let Some(mark) = file.mark.take() else { return };
         self.afterwards.raise.extend(file.alarms.values().cloned());

@@ -1,7 +1,7 @@
 //! The thread that hears of lease breaks and inotify events, and cleans up after dropped watches.
 
 use std::mem;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
@@ -12,9 +12,11 @@ use rustix::fs::inotify::{self, CreateFlags};
 
 use super::lease::Signals;
 use super::locks::{lock, write};
+use super::node::Node;
+use super::opens::Open;
 use super::sys::{FdPaths, OrError};
 use super::watched::{Ticket, Watched};
-use crate::backend::{Error, Result, Watch};
+use crate::backend::{Alarm, Error, Result, Watch};
 
 /// How the thread is reached without waiting.
 struct Inbox {
@@ -128,8 +130,19 @@ impl Watcher {
         self.shared.with(work)
     }
 
-    pub fn watch(&self, ticket: Ticket) -> Watch {
-        Watch::new(Guard(self.shared.inbox.clone(), ticket))
+    /// A watch counts as an open, since the holder of a delegation opens the file by itself.
+    pub fn watch(&self, ticket: Ticket, open: Open) -> Watch {
+        Watch::new((Guard(self.shared.inbox.clone(), ticket), open))
+    }
+
+    /// An alarm that raises those of all watches of `node`. It waits for the table.
+    pub fn alarm_for_all(&self, node: &Node) -> Alarm {
+        let (shared, fd) = (Arc::downgrade(&self.shared), node.fd().as_raw_fd());
+        Alarm::new(move || {
+            if let Some(shared) = shared.upgrade() {
+                shared.with(|table| table.raise_for(fd));
+            }
+        })
     }
 }
 

@@ -17,7 +17,7 @@ use super::node::{Io, Node, Openness};
 use super::stat::Stat;
 use super::sys;
 use super::watcher::Watcher;
-use crate::backend::{Alarm, Changes, Error, Interest, Kind, Result, SetTime, Watch};
+use crate::backend::{Alarm, Changes, Error, Interest, OpenAccess, Result, SetTime, Watch};
 
 const SET_ID: u32 = 0o6000;
 
@@ -75,35 +75,37 @@ impl Local {
         interest: Interest,
         alarm: &Alarm,
     ) -> Result<Watch> {
-        match node.kind {
-            Kind::File => {}
-            Kind::Directory => return Err(Error::IsDirectory),
-            _ => return Err(Error::Invalid),
-        }
+        node.require_file()?;
         // What other machines do to the file, this kernel does not hear of.
         if !self.mount.is_local {
             return Err(Error::Unsupported);
         }
-        if !self.identity.may_lease(self.stat(node.fd(), true)?.uid) {
+        let stat = self.stat(node)?;
+        if stat.links == 0 {
+            return Err(Error::Stale);
+        }
+        if !self.identity.may_lease(stat.uid) {
             return Err(Error::NotPermitted);
         }
         let watcher = self.started_watcher()?;
         let _spare = self.cache.permit(true)?;
+        let (access, openness) = match interest {
+            Interest::Read => (OpenAccess::Read, Openness::Read),
+            Interest::Write => (OpenAccess::Write, Openness::Full),
+        };
+        let open = node.opens.add(access);
+        node.end_watches.get_or_init(|| watcher.alarm_for_all(node));
         let mut io = write(&node.io);
         if interest == Interest::Write {
             self.upgrade(node, &mut io)?;
         }
         if let Some(ticket) = watcher.with(|table| table.join(node, alarm))? {
-            return Ok(watcher.watch(ticket));
+            return Ok(watcher.watch(ticket, open));
         }
         let share = self.cache.watch_permit()?;
-        let openness = match interest {
-            Interest::Read => Openness::Read,
-            Interest::Write => Openness::Full,
-        };
         self.open_once(node, &mut io, openness)?;
         let ticket = watcher.with(|table| table.add(node, interest, alarm, share))?;
-        Ok(watcher.watch(ticket))
+        Ok(watcher.watch(ticket, open))
     }
 
     fn started_watcher(&self) -> Result<&Watcher> {
@@ -116,6 +118,9 @@ impl Local {
 
     /// Leaves the node with one descriptor.
     fn open_once(&self, node: &Node, io: &mut Io, openness: Openness) -> Result<()> {
+        if openness == Openness::Full {
+            node.promote_writer(io)?;
+        }
         if io.base() != openness {
             let flags = if openness == Openness::Full { OFlags::RDWR } else { OFlags::RDONLY };
             node.replace_base(io, self.reopen(node, flags)?, openness)?;

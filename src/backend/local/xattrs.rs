@@ -8,7 +8,6 @@ use rustix::io::Errno;
 
 use super::Local;
 use super::node::Node;
-use super::stat::Stat;
 use super::watching::Own;
 use crate::backend::{Changes, Context, Error, Result, Rights, XattrChange};
 
@@ -34,7 +33,7 @@ pub(super) fn are_supported(dir: BorrowedFd<'_>) -> bool {
 
 impl Local {
     pub(super) fn read_xattr(&self, cx: &Context<'_>, node: &Node, name: &[u8]) -> Result<Vec<u8>> {
-        Stat::of_live(node.fd())?;
+        node.stat()?;
         let (_acting, mut value) =
             (self.identity.act_as(&cx.caller)?, Vec::with_capacity(MAX_BYTES));
         fs::getxattr(path(node.fd()), [PREFIX, name].concat(), spare_capacity(&mut value))
@@ -59,7 +58,7 @@ impl Local {
         name: &[u8],
         change: XattrChange<'_>,
     ) -> Result<()> {
-        Stat::of_live(node.fd())?;
+        node.stat()?;
         let (path, name) = (path(node.fd()), [PREFIX, name].concat());
         let apply = || {
             let _no_loan = self.loans.exclude();

@@ -3,6 +3,7 @@
 mod directory;
 mod names;
 mod node;
+mod opens;
 mod pages;
 mod permission;
 mod space;
@@ -17,12 +18,13 @@ use std::sync::Mutex;
 
 use self::names::Place;
 use self::node::{Content, Node, now};
+use self::opens::Closed;
 use self::space::Space;
 use self::table::{Key, MAX_OBJECTS, Shared, Table};
 use super::{
     Alarm, Attributes, Backend, Changes, Context, Created, DirChange, DirEntry, Durability, Error,
-    Interest, Kind, NewObject, Object, ObjectId, Properties, ReadOutcome, Result, Rights, Usage,
-    Watch,
+    Interest, NewObject, Object, ObjectId, OpenAccess, OpenGuard, Properties, ReadOutcome, Result,
+    Rights, Usage, Watch,
 };
 
 const MAX_NAME_BYTES: u32 = 255;
@@ -39,7 +41,8 @@ const ID_BYTES: usize = 8 + 8 + 4;
 ///
 /// It starts as an empty directory with mode 1777 that belongs to root, and checks each caller's
 /// permission as Linux does. Files are sparse, and access times follow `relatime`. An object ends
-/// with its last name, and the ids of one `Memory` are stale in every other.
+/// with its last name, or with its last close if that comes later. The ids of one `Memory` are stale
+/// in every other.
 ///
 /// Each object has its own lock. Only moves of a directory to another parent share one.
 pub struct Memory {
@@ -50,6 +53,7 @@ pub struct Memory {
     /// Held to give a directory a new parent, so that two moves cannot close a loop between them.
     /// Taken before any object's lock.
     shape: Mutex<()>,
+    closed: Closed,
 }
 
 impl Memory {
@@ -71,6 +75,7 @@ impl Memory {
             table: Table::new(root),
             space: Space::new(capacity_bytes),
             shape: Mutex::new(()),
+            closed: Closed::default(),
         }
     }
 
@@ -140,11 +145,13 @@ impl Backend for Memory {
         }
     }
 
-    fn usage(&self, _: &Context<'_>) -> Result<Usage> {
+    fn usage(&self, cx: &Context<'_>) -> Result<Usage> {
+        self.free_closed(cx)?;
         Ok(self.space.usage(self.table.objects(), MAX_OBJECTS, MAX_NAME_BYTES))
     }
 
     fn attributes(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Attributes> {
+        self.free_closed(cx)?;
         Ok(self.table.read(cx, self.key(object)?)?.attributes)
     }
 
@@ -240,6 +247,7 @@ impl Backend for Memory {
         new: NewObject<'_>,
         initial: &Changes,
     ) -> Result<Created> {
+        self.free_closed(cx)?;
         self.create_at(cx, self.place(dir, name)?, new, initial)
     }
 
@@ -250,6 +258,7 @@ impl Backend for Memory {
         dir: &ObjectId,
         name: &[u8],
     ) -> Result<DirChange> {
+        self.free_closed(cx)?;
         self.link_at(cx, self.key(object)?, self.place(dir, name)?)
     }
 
@@ -265,7 +274,12 @@ impl Backend for Memory {
         to_dir: &ObjectId,
         to_name: &[u8],
     ) -> Result<(DirChange, DirChange)> {
+        self.free_closed(cx)?;
         self.rename_at(cx, self.place(from_dir, from_name)?, self.place(to_dir, to_name)?)
+    }
+
+    fn keep_open(&self, cx: &Context<'_>, file: &ObjectId, _: OpenAccess) -> Result<OpenGuard> {
+        self.open(cx, self.key(file)?).map(OpenGuard::new)
     }
 
     fn read(
@@ -285,6 +299,7 @@ impl Backend for Memory {
     }
 
     fn write(&self, cx: &Context<'_>, file: &ObjectId, offset: u64, data: &[u8]) -> Result<usize> {
+        self.free_closed(cx)?;
         let mut node = self.table.write(cx, self.key(file)?)?;
         let pages = node.pages_mut()?;
         if data.is_empty() {
@@ -319,10 +334,6 @@ impl Backend for Memory {
     }
 
     fn watch(&self, cx: &Context<'_>, file: &ObjectId, _: Interest, _: &Alarm) -> Result<Watch> {
-        match self.attributes(cx, file)?.kind {
-            Kind::File => Ok(Watch::new(())),
-            Kind::Directory => Err(Error::IsDirectory),
-            _ => Err(Error::Invalid),
-        }
+        self.open(cx, self.key(file)?).map(Watch::new)
     }
 }

@@ -39,7 +39,9 @@ fn may_add(cx: &Context<'_>, dir: &Node, name: &[u8]) -> Result<()> {
 fn check_unlink(cx: &Context<'_>, object: &Node) -> Result<()> {
     match (object.directory(), object.pages()) {
         (Ok(entries), _) if !entries.is_empty() => Err(Error::NotEmpty),
-        (_, Ok(pages)) if object.attributes.links == 1 => pages.check_cut(cx, 0),
+        (_, Ok(pages)) if object.attributes.links == 1 && !object.is_open() => {
+            pages.check_cut(cx, 0)
+        }
         _ => Ok(()),
     }
 }
@@ -114,6 +116,9 @@ impl Memory {
         let kind = object.attributes.kind;
         if kind == Kind::Directory {
             return Err(Error::NotPermitted);
+        }
+        if object.attributes.links == 0 {
+            return Err(Error::NotFound);
         }
         if object.attributes.links >= MAX_LINKS {
             return Err(Error::TooManyLinks);
@@ -239,10 +244,11 @@ impl Memory {
         Ok(true)
     }
 
-    /// Accounts for a name that `child` has lost, and frees it with its last one.
+    /// Accounts for a name that `child` has lost, and frees it with its last one unless it is open.
     fn drop_link<const N: usize>(&self, mut held: Held<'_, N>, child: Child, now: Timestamp) {
         let mut object = held.take(child.key);
-        if child.kind != Kind::Directory && object.attributes.links > 1 {
+        let has_other_name = child.kind != Kind::Directory && object.attributes.links > 1;
+        if has_other_name || self.keep_until_closed(child.key, &object) {
             object.attributes.links -= 1;
             object.mark_changed(now);
             return;

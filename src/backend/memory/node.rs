@@ -1,8 +1,10 @@
 //! One object: its attributes and its content.
 
+use std::sync::{Arc, OnceLock};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::directory::Directory;
+use super::opens::Opens;
 use super::pages::Pages;
 use super::space::{DIRECTORY_BYTES, OBJECT_BYTES};
 use crate::backend::{Attributes, DirChange, Error, NewObject, Result, Timestamp};
@@ -15,6 +17,8 @@ pub(super) struct Node {
     /// `file_id` is the serial number of the node's key.
     pub(super) attributes: Attributes,
     pub(super) content: Content,
+    /// Set by a file's first open.
+    pub(super) opens: OnceLock<Arc<Opens>>,
 }
 
 pub(super) enum Content {
@@ -52,9 +56,18 @@ impl Node {
             }
             NewObject::Socket | NewObject::Fifo => Content::None,
         };
-        let mut node = Self { attributes, content };
+        let mut node = Self { attributes, content, opens: OnceLock::new() };
         node.mark_modified(now);
         node
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.opens.get().is_some_and(|opens| opens.any())
+    }
+
+    /// Whether it has lost its last name and been closed, and only waits to be freed.
+    pub(super) fn has_ended(&self) -> bool {
+        self.attributes.links == 0 && !self.is_open()
     }
 
     /// What the object counts against the capacity, its names and entries aside.

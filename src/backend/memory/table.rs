@@ -116,6 +116,12 @@ impl Table {
         Locked::new(key, acquire(cx, || lock.write(), || lock.try_write())?)
     }
 
+    /// Locks an object that has ended. Fails as stale for any other.
+    pub(super) fn write_ended(&self, cx: &Context<'_>, key: Key) -> Result<Exclusive<'_>> {
+        let lock = &self.slot(key.slot)?.occupant;
+        Locked::if_ended(true, key, acquire(cx, || lock.write(), || lock.try_write())?)
+    }
+
     /// Locks several objects. A key may be given more than once.
     pub(super) fn write_all<const N: usize>(
         &self,
@@ -202,7 +208,12 @@ pub(super) type Exclusive<'a> = Locked<RwLockWriteGuard<'a, Occupant>>;
 
 impl<G: Deref<Target = Occupant>> Locked<G> {
     fn new(key: Key, guard: G) -> Result<Self> {
-        let exists = guard.as_ref().is_some_and(|node| node.attributes.file_id == key.serial);
+        Self::if_ended(false, key, guard)
+    }
+
+    fn if_ended(ended: bool, key: Key, guard: G) -> Result<Self> {
+        let exists = (guard.as_ref())
+            .is_some_and(|node| node.attributes.file_id == key.serial && node.has_ended() == ended);
         if exists { Ok(Self { key, guard }) } else { Err(Error::Stale) }
     }
 }

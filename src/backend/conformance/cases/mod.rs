@@ -14,6 +14,7 @@ mod contents;
 mod data;
 mod listing;
 mod names;
+mod open;
 mod ownership;
 mod permission;
 mod watch;
@@ -35,6 +36,7 @@ pub(super) fn all() -> impl Iterator<Item = (&'static str, Body)> {
         change::CASES,
         permission::CASES,
         ownership::CASES,
+        open::CASES,
         watch::CASES,
         concurrency::CASES,
     ];
