@@ -12,12 +12,12 @@ pub enum OpenAccess {
 /// Tells the back end of the close when it is dropped. That may be on a core, so it must not wait.
 #[must_use]
 pub struct OpenGuard {
-    _guard: Box<dyn Send + Sync>,
+    pub(crate) guard: Box<dyn Send + Sync>,
 }
 
 impl OpenGuard {
     /// An open that drops `guard` when it ends.
     pub fn new(guard: impl Send + Sync + 'static) -> Self {
-        Self { _guard: Box::new(guard) }
+        Self { guard: Box::new(guard) }
     }
 }

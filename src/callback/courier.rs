@@ -18,7 +18,7 @@ use crate::proto::{
     RecallArgs, Status,
 };
 use crate::runtime::{Core, Signal, unless};
-use crate::state::{Callback, Holding, Millis, Table};
+use crate::state::{Callback, Holding, Millis, RecallOutcome, Table};
 use crate::xdr::{Bounded, Decoder};
 
 /// How long a call may take, with the connecting.
@@ -149,7 +149,11 @@ impl Courier {
                 let args =
                     RecallArgs { stateid, truncate: false, handle: Bounded(handle_of(held)) };
                 let (status, _) = line.call(CallbackOp::Recall(args)).await?;
-                held.note_recall_outcome(status == Status::Ok);
+                held.note_recall_outcome(match status {
+                    Status::Ok => RecallOutcome::Acknowledged,
+                    Status::BadHandle | Status::BadStateId => RecallOutcome::Disowned,
+                    _ => RecallOutcome::Failed,
+                });
             }
             Errand::Notify(waiter) => {
                 let owner =
@@ -184,7 +188,7 @@ fn parse_view(result: &[u8]) -> Option<HolderView> {
 fn give_up(callback: &Callback, errand: Errand) {
     match errand {
         Errand::Probe => callback.note_outcome(false),
-        Errand::Recall(held) => held.note_recall_outcome(false),
+        Errand::Recall(held) => held.note_recall_outcome(RecallOutcome::Failed),
         Errand::Notify(_) => {}
         Errand::Ask(_, slot) => drop(slot.upgrade().map(|slot| slot.set(None))),
     }

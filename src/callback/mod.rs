@@ -18,7 +18,7 @@ use crossbeam_queue::SegQueue;
 pub(crate) use courier::serve;
 
 use crate::proto::ClientId;
-use crate::state::{Callback, Holding, Waiter};
+use crate::state::{Callback, Holding, RecallOutcome, Waiter};
 
 /// A file as the holder of its write delegation has it.
 #[derive(Clone, Copy, Debug)]
@@ -82,7 +82,7 @@ impl Post {
             Some(callback) => {
                 self.deliver(callback.client, Letter::Errand(callback, Errand::Recall(delegation)))
             }
-            None => delegation.note_recall_outcome(false),
+            None => delegation.note_recall_outcome(RecallOutcome::Failed),
         }
     }
 

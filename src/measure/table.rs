@@ -83,10 +83,12 @@ impl Worker<'_> {
             self.claim_owner(OwnerKind::Open),
             Share::new(share::BOTH, share::NONE).expect("valid"),
         );
-        let reservation =
-            self.table.reserve(self.actor, &mut opener, file, both).expect("nothing is denied");
+        let reservation = self
+            .table
+            .reserve(self.actor, &mut opener, file, both, false)
+            .expect("nothing is denied");
         opener.gate().confirm();
-        self.table.finish_open(self.actor, reservation, UID)
+        self.table.finish_open(self.actor, reservation, UID).stateid
     }
 
     /// Opens a file for good.
@@ -98,7 +100,7 @@ impl Worker<'_> {
     pub fn use_file(&self, object: &[u8], reads: usize) {
         let (table, file) = (self.table, FileRef { volume: self.volume, object });
         let claim = |stateid: StateId, kind| {
-            at_once(table.claim_holding(stateid, kind, NOW)).expect("it is held")
+            at_once(table.claim_holding(None, stateid, kind, NOW)).expect("it is held")
         };
         let range = Range::new(2 * self.actor.shard as u64, 1).expect("it is not empty");
 
@@ -111,7 +113,8 @@ impl Worker<'_> {
         });
         let lock = lock.ok().expect("the byte is its own");
         for _ in 0..reads {
-            pinned(|| table.check_io(file, lock, Access::Read, UID, NOW)).expect("it is held");
+            pinned(|| table.check_io(None, file, lock, Access::Read, UID, NOW))
+                .expect("it is held");
         }
         pinned(|| {
             let (held, mut locker) = claim(lock, OwnerKind::Lock);

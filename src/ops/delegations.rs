@@ -20,6 +20,36 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(16);
 const DELEGATED: Bitmap =
     Bitmap::of(&[Attr::Change, Attr::Size, Attr::TimeModify, Attr::TimeMetadata]);
 
+/// The pauses of a request that has to wait.
+pub(super) struct Backoff {
+    limit: Duration,
+    waited: Duration,
+    next: Duration,
+}
+
+impl Backoff {
+    pub fn up_to(limit: Duration) -> Self {
+        Self { limit, waited: Duration::ZERO, next: FIRST_PAUSE }
+    }
+
+    pub fn now(&self, cx: &Compound<'_>) -> Millis {
+        Millis(cx.now.0 + self.waited.as_millis() as u64)
+    }
+
+    pub fn may_pause(&self, cx: &Compound<'_>) -> bool {
+        self.waited < self.limit && cx.is_patient()
+    }
+
+    pub async fn pause(&mut self, cx: &Compound<'_>) {
+        // Whatever it waits for may need a record to be written or removed.
+        cx.shared().registrar.ring();
+        let began = Instant::now();
+        cx.core().sleep(self.next).await;
+        (self.waited, self.next) =
+            (self.waited + began.elapsed(), LONGEST_PAUSE.min(2 * self.next));
+    }
+}
+
 impl<'c> Compound<'c> {
     /// Tries `attempt` again, for up to `limit`, while it finds that it has to wait.
     pub async fn patiently<T, E: PartialEq<Status>>(
@@ -27,17 +57,22 @@ impl<'c> Compound<'c> {
         limit: Duration,
         mut attempt: impl FnMut(Millis) -> Result<T, E>,
     ) -> Result<T, E> {
-        let (mut waited, mut pause) = (Duration::ZERO, FIRST_PAUSE);
+        let mut backoff = Backoff::up_to(limit);
         loop {
-            match attempt(Millis(self.now.0 + waited.as_millis() as u64)) {
-                Err(error) if error == Status::Delay && waited < limit && self.is_patient() => {}
+            match attempt(backoff.now(self)) {
+                Err(error) if error == Status::Delay && backoff.may_pause(self) => {}
                 outcome => return outcome,
             }
-            // Whatever it waits for may need a record to be written or removed.
-            self.shared().registrar.ring();
-            let began = Instant::now();
-            self.core().sleep(pause).await;
-            (waited, pause) = (waited + began.elapsed(), LONGEST_PAUSE.min(2 * pause));
+            backoff.pause(self).await;
+        }
+    }
+
+    /// This request, where it gives a file another name. RFC 5661 §18.9.4 and §18.26.4 spare the
+    /// sender's own delegation, and RFC 7530 §10.4.4 does not.
+    pub fn as_namer(&self) -> Intruder<'static> {
+        match self.session() {
+            Some(_) => self.as_intruder(Access::Write),
+            None => Intruder::against_all(self.actor()),
         }
     }
 
@@ -100,9 +135,10 @@ impl<'c> Compound<'c> {
         &self,
         dir: &Node<'c>,
         name: &[u8],
+        intruder: Intruder<'_>,
     ) -> Result<Option<Intrusion<'c>>, Status> {
         match self.storage(dir).lookup(&dir.id, name).await {
-            Ok(object) => self.intrude(&dir.beside(object), Intruder::of_names(self.actor())).await,
+            Ok(object) => self.intrude(&dir.beside(object), intruder).await,
             Err(Status::Delay) => Err(Status::Delay),
             // The operation itself will say what is wrong.
             _ => Ok(None),
@@ -140,24 +176,34 @@ impl<'c> Compound<'c> {
         reader: Intruder<'_>,
     ) -> Result<Attributes, Status> {
         let storage = self.storage(file);
-        let mut answer = None;
-        if let Some(held) = self.table().in_the_way(file.file_ref(), reader).pop() {
-            let slot = self.shared().post.ask(held.clone());
-            let view = self.patiently(HOLD, |_| slot.get().copied().ok_or(Status::Delay)).await;
-            answer = view.ok().flatten().zip(Some(held));
-        }
-        let Some((view, held)) = answer else {
+        let delegations = self.table().in_the_way(file.file_ref(), reader);
+        // A holder that has rebooted has no newer attributes to give, whatever it may claim later.
+        let asked = delegations.iter().find(|held| !held.is_of_earlier_boot());
+        let Some((held, delegation)) = asked.and_then(|held| Some((held, held.delegation()?)))
+        else {
+            return storage.attributes(&file.id).await;
+        };
+        let generation = delegation.times_generation();
+        let slot = self.shared().post.ask(held.clone());
+        let view = self.patiently(HOLD, |_| slot.get().copied().ok_or(Status::Delay)).await;
+        let Ok(Some(view)) = view else {
             // §16.7.5: without an answer, the delegation has to come back first.
             self.patiently(HOLD, |now| self.clear_way(file, reader, now)).await?;
             return storage.attributes(&file.id).await;
         };
         let stored = storage.attributes(&file.id).await?;
-        let delegation = held.delegation().ok_or(Status::ServerFault)?;
-        let is_known = [delegation.base_change(), stored.change].contains(&view.change);
-        if !delegation.note_modified(!is_known || view.size != stored.size) {
+        // Each answer counts by itself. Once the holder has sent its changes, the times on the storage
+        // are the true ones, and it may have set them.
+        // One more than the base is how a holder reports changes, even if the storage has come to that.
+        let base = delegation.base_change();
+        let is_known =
+            [base, stored.change].contains(&view.change) && view.change != base.wrapping_add(1);
+        if is_known && view.size == stored.size {
             return Ok(stored);
         }
-        self.table().note_file_change(file.file_ref());
+        let Some(_times) = delegation.claim_times(generation).await else {
+            return storage.attributes(&file.id).await;
+        };
         // The file itself gets the new time and change, so that neither can ever go back.
         let touch = Changes { modified: Some(SetTime::Now), ..Changes::default() };
         let owner = Caller::new(stored.uid, stored.gid, &[]);
@@ -173,10 +219,5 @@ impl<'c> Compound<'c> {
 /// RFC 7530 §16.6.
 pub(super) async fn give_back(cx: &Compound<'_>, stateid: StateId) -> Result<(), Status> {
     let file = cx.current()?;
-    let returned = cx.table().return_delegation(file.file_ref(), stateid, cx.now).await;
-    // If it was revoked this instant, the client has to hear that to free the stateid.
-    if let (Err(Status::BadStateId), Some(session)) = (returned, cx.session()) {
-        cx.table().check_own(session, stateid, cx.now)?;
-    }
-    returned
+    cx.table().return_delegation(cx.session(), file.file_ref(), stateid, cx.now).await
 }

@@ -26,11 +26,16 @@ pub(super) async fn authorize<'c>(
     access: Access,
 ) -> Result<Option<Intrusion<'c>>, Status> {
     let storage = cx.storage(file);
-    let check = |now| cx.table().check_io(file.file_ref(), stateid, access, storage.uid(), now);
+    let check = |now| {
+        cx.table().check_io(cx.session(), file.file_ref(), stateid, access, storage.uid(), now)
+    };
     let needed = if access == Access::Read { Rights::READ } else { Rights::WRITE };
     match cx.patiently(HOLD, check).await? {
         Grant::Opener => Ok(None),
         Grant::Open => storage.require_or_own(&file.id, needed).await.map(|()| None),
+        Grant::Delegation(known) => {
+            Box::pin(storage.require_or_knew(&file.id, needed, known)).await.map(|()| None)
+        }
         // §10.4.1: without an open, I/O counts as one.
         Grant::Special => {
             storage.require(&file.id, needed).await?;

@@ -7,8 +7,8 @@ use crate::proto::{
     LockArgs, LockTestArgs, LockType, Locker, NewLocker, StateId, Status, UnlockArgs,
 };
 use crate::state::{
-    Access, Actor, Intruder, LockError, LockRequest, OwnerClaim, OwnerKind, Range, Reclaim,
-    Session, Turn,
+    Access, Actor, Intruder, LockError, LockMode, LockRequest, OwnerClaim, OwnerKind, Range,
+    Reclaim, Session, Turn,
 };
 
 /// In a first LOCK: after the code, the lock's 28 bytes, a stateid and two seqids.
@@ -43,8 +43,7 @@ async fn first_lock(
     if table.check_client(locker.owner.client, cx.now) == Err(Status::StaleClientId) {
         return Err(Status::StaleClientId);
     }
-    let (open, mut claim) =
-        table.claim_holding(locker.open_stateid, OwnerKind::Open, cx.now).await?;
+    let (open, mut claim) = cx.claim_holding(locker.open_stateid, OwnerKind::Open).await?;
     in_sequence(
         cx,
         &mut claim,
@@ -84,7 +83,7 @@ fn wanted<'c>(
     let (range, volume) = (Range::new(args.offset, args.length)?, &cx.current()?.export.volume);
     cx.table().check_not_moved(claim.gate().client())?;
     let reclaim = match args.reclaim {
-        true => Some(volume.begin_reclaim(claim, false, cx.now)?),
+        true => Some(volume.begin_reclaim(claim.gate(), false, cx.now)?),
         false => {
             cx.session().map_or(Ok(()), Session::check_reclaims_are_over)?;
             volume.check_grace_is_over().map(|()| None)?
@@ -142,9 +141,11 @@ pub(super) async fn test(cx: &mut Compound<'_>, args: &LockTestArgs<'_>) -> Resu
     let request =
         LockRequest { range: Range::new(args.offset, args.length)?, mode: args.lock_type.into() };
     cx.check_version_of(args.owner.client)?;
-    // §10.4.2: the holder of a write delegation may have locks that the server does not know.
     cx.table().check_client(args.owner.client, cx.now)?;
-    let tester = Intruder::without_open(cx.actor(), Some(args.owner.client), Access::Read);
+    // §10.4.2: the holder of a write delegation may have locks that the server does not know. Linux
+    // has shared ones under a read delegation too.
+    let access = if request.mode == LockMode::Exclusive { Access::Write } else { Access::Read };
+    let tester = Intruder::without_open(cx.actor(), Some(args.owner.client), access);
     let _intrusion = cx.intrude(&file, tester).await?;
     let test = |now| cx.table().test_lock(file.file_ref(), args.owner, request, now);
     cx.patiently(HOLD, test).await.map_err(|error| refuse(cx, error))

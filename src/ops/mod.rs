@@ -17,6 +17,7 @@ mod lock;
 mod names;
 mod open;
 mod owners;
+mod permissions;
 mod program;
 mod read_dir;
 mod security;
@@ -39,6 +40,8 @@ use std::thread::Thread;
 
 use arc_swap::ArcSwap;
 
+pub(crate) use permissions::permissions_of;
+pub(crate) use storage::open_guard;
 pub(crate) use tally::{LATENCY_MICROS, Tally};
 
 use crate::callback::Post;

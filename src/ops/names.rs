@@ -73,7 +73,7 @@ pub(super) async fn link(cx: &Compound<'_>, name: &[u8]) -> Result<ChangeInfo, S
         return Err(Status::IsDir);
     }
     // §13.2 does not allow LINK NFS4ERR_GRACE.
-    let _intrusion = cx.intrude_or_delay(&object, Intruder::of_names(cx.actor())).await?;
+    let _intrusion = cx.intrude_or_delay(&object, cx.as_namer()).await?;
     let storage = cx.storage(&dir);
     let linked =
         storage.call(Pace::Brief, |backend, cx| backend.link(cx, &object.id, &dir.id, name));
@@ -88,7 +88,7 @@ pub(super) async fn link(cx: &Compound<'_>, name: &[u8]) -> Result<ChangeInfo, S
 /// RFC 7530 §16.26.
 pub(super) async fn remove(cx: &Compound<'_>, name: &[u8]) -> Result<ChangeInfo, Status> {
     let dir = dir_to_change(cx, name)?;
-    let _intrusion = cx.intrude_on_name(&dir, name).await?;
+    let _intrusion = cx.intrude_on_name(&dir, name, Intruder::against_all(cx.actor())).await?;
     let storage = cx.storage(&dir);
     let removed = storage.call(Pace::Brief, |backend, cx| backend.remove(cx, &dir.id, name));
     let change = removed.await.map_err(perm_as_access)?;
@@ -102,8 +102,8 @@ pub(super) async fn rename(cx: &Compound<'_>, args: &RenameArgs<'_>) -> Result<R
     let to = dir_to_change(cx, args.to)?;
     check_name(&from, args.from)?;
     check_same_export(&from, &to)?;
-    let _source = cx.intrude_on_name(&from, args.from).await?;
-    let _target = cx.intrude_on_name(&to, args.to).await?;
+    let _source = cx.intrude_on_name(&from, args.from, cx.as_namer()).await?;
+    let _target = cx.intrude_on_name(&to, args.to, Intruder::against_all(cx.actor())).await?;
     let storage = cx.storage(&to);
     let renamed = storage
         .call(Pace::Brief, |backend, cx| backend.rename(cx, &from.id, args.from, &to.id, args.to));

@@ -1,11 +1,13 @@
 //! NFSv4.0's front end to opens and locks: an owner's seqid and stored reply (RFC 7530 §9.1.7). In a
 //! session the slot does that.
 
+use std::sync::Arc;
+
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::context::Compound;
 use crate::proto::{ClientId, Status};
-use crate::state::{OwnerClaim, Request, StoredReply, Turn};
+use crate::state::{Owner, OwnerClaim, Request, StoredReply, Turn};
 
 /// The running operation, as far as it takes to know it again. A migration may change the clientid
 /// that follows its first `clientid_at` bytes, so that is left out.
@@ -35,10 +37,6 @@ pub(super) async fn in_sequence<'c>(
     operation: impl AsyncFnOnce(&mut Compound<'c>, &mut OwnerClaim) -> Result<(), Status>,
 ) -> Result<(), Status> {
     match claim.sequence.turn(request) {
-        // RFC 5661 §2.4: the ids of one minor version mean nothing in the other.
-        _ if claim.gate().has_sessions() != cx.in_session.is_some() => {
-            return Err(Status::BadStateId);
-        }
         Turn::Next => {}
         Turn::OutOfOrder => return Err(Status::BadSeqid),
         Turn::Replay(StoredReply { status, body, handle }) => {
@@ -51,8 +49,6 @@ pub(super) async fn in_sequence<'c>(
     }
     let (start, before) = (cx.reply.head.len(), cx.current()?.id);
     let outcome = operation(cx, claim).await;
-    // Attributes that follow must be no older than the open or the lock.
-    cx.core().next_step();
     if cx.in_session.is_none() {
         let handle = cx.current.as_ref().filter(|node| node.id != before).map(|node| node.handle());
         let reply = StoredReply {
@@ -62,6 +58,13 @@ pub(super) async fn in_sequence<'c>(
         };
         claim.sequence.record(request, reply);
     }
-    cx.current.as_ref().inspect(|node| cx.table().note_request(claim, node.file_ref()));
+    conclude(cx, claim.gate());
     outcome
+}
+
+/// What follows each request of an owner.
+pub(super) fn conclude(cx: &Compound<'_>, owner: &Arc<Owner>) {
+    // Attributes that follow must be no older than the open or the lock.
+    cx.core().next_step();
+    cx.current.as_ref().inspect(|node| cx.table().note_request(owner, node.file_ref()));
 }

@@ -4,6 +4,7 @@ use super::attributes::supported;
 use super::context::Compound;
 use super::io::authorize;
 use super::owners;
+use super::permissions::permissions_of;
 use super::storage::Storage;
 use crate::backend::{self, Changes, Timestamp};
 use crate::kerberos::accounts::Kind;
@@ -102,9 +103,24 @@ async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> 
     let storage = cx.storage(&node);
     let _intrusion = match size {
         Some(_) => authorize(cx, &cx.current_file()?, args.stateid, Access::Write).await?,
-        None if cx.table().check_stateid(node.file_ref(), args.stateid, cx.now)? => None,
+        None if cx.table().check_stateid(
+            cx.session(),
+            node.file_ref(),
+            args.stateid,
+            cx.now,
+        )? =>
+        {
+            None
+        }
         None => cx.intrude(&node, cx.as_intruder(Access::Write)).await?,
     };
+    let _recalled = cx.recall_if_narrowed(&node, &changes).await?;
+    // What is still delegated is the sender's own.
+    let delegations = cx.table().delegations_on(node.file_ref());
+    let delegations = || delegations.iter().filter_map(|held| held.delegation());
+    for delegation in delegations().filter(|_| changes.modified.is_some()) {
+        delegation.outdate_answers().await;
+    }
     if let Some(size) = size {
         storage.set_size(&node.id, size).await?;
         // That has set the time too, with the open's right and not the mode's.
@@ -115,6 +131,10 @@ async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> 
         outcome = storage
             .call(Pace::Brief, |backend, cx| backend.set_attributes(cx, &node.id, &changes))
             .await;
+    }
+    if changes.mode.is_some() && delegations().next().is_some() {
+        let known = permissions_of(&storage.attributes(&node.id).await?);
+        delegations().for_each(|delegation| delegation.set_permissions(known));
     }
     // Nothing is reported as set before it is stable, not even beside an error.
     if (outcome.is_ok() && !mask.is_empty()) || size.is_some() {

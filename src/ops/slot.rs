@@ -41,6 +41,7 @@ pub(super) fn sequence(
     // A reply must not be given again under less protection.
     let frame = (rest.len() as u64) << 8 | cx.sender.proof.map_or(0, |proof| proof.security as u64);
     let call = Measure {
+        minor_version: cx.minor_version,
         call_bytes: cx.call_bytes,
         operations,
         least_reply_bytes: cx.reply.len() + SEQUENCE_RESULT_BYTES,

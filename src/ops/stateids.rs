@@ -37,28 +37,18 @@ impl Compound<'_> {
         self.substitute(stateid, false)
     }
 
-    /// RFC 5661 §8.2.4.
-    fn check_stateid(&self, stateid: &mut StateId, is_saved: bool) -> Result<(), Status> {
-        self.fill_in(stateid, is_saved)?;
-        if stateid.is_reserved() {
-            Ok(())
-        } else {
-            self.table().check_own(self.own_session()?, *stateid, self.now)
-        }
-    }
-
     /// For the operations that change a holding. In a session it must be the client's own.
     pub fn claim_holding(
         &self,
         stateid: StateId,
         kind: OwnerKind,
     ) -> impl Future<Output = Result<(Arc<Holding>, OwnerClaim), Status>> {
-        self.table().claim_holding_in(self.session(), stateid, kind, self.now)
+        self.table().claim_holding(self.session(), stateid, kind, self.now)
     }
 
-    fn check_transfer(&self, transfer: &mut Transfer) -> Result<(), Status> {
-        self.check_stateid(&mut transfer.from_stateid, true)?;
-        self.check_stateid(&mut transfer.to_stateid, false)
+    fn fill_in_transfer(&self, transfer: &mut Transfer) -> Result<(), Status> {
+        self.fill_in(&mut transfer.from_stateid, true)?;
+        self.fill_in(&mut transfer.to_stateid, false)
     }
 
     /// RFC 5661 §2.4: a clientid with sessions means nothing in NFSv4.0, where anyone can name it.
@@ -100,12 +90,12 @@ impl Compound<'_> {
             Op::Write(args) => &mut args.stateid,
             Op::Allocate(args) | Op::Deallocate(args) => &mut args.stateid,
             Op::Seek(args) => &mut args.stateid,
-            Op::Copy(args) => return self.check_transfer(&mut args.transfer),
-            Op::Clone(transfer) => return self.check_transfer(transfer),
+            Op::Copy(args) => return self.fill_in_transfer(&mut args.transfer),
+            Op::Clone(transfer) => return self.fill_in_transfer(transfer),
             Op::FreeStateId(stateid) => return self.substitute(stateid, false),
             _ => return Ok(()),
         };
-        self.check_stateid(stateid, false)
+        self.fill_in(stateid, false)
     }
 
     fn translate_open(&mut self, args: &mut OpenArgs<'_>) -> Result<(), Status> {
@@ -115,8 +105,8 @@ impl Compound<'_> {
         args.access &= !(want::MASK | want::LATER);
         args.owner.client = self.own_session()?.client();
         match &mut args.claim {
-            OpenClaim::DelegateCurrent(claim) => self.check_stateid(&mut claim.stateid, false),
-            OpenClaim::DelegateCurrentHandle(stateid) => self.check_stateid(stateid, false),
+            OpenClaim::DelegateCurrent(claim) => self.fill_in(&mut claim.stateid, false),
+            OpenClaim::DelegateCurrentHandle(stateid) => self.fill_in(stateid, false),
             _ => Ok(()),
         }
     }

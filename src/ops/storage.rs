@@ -3,11 +3,12 @@
 use super::context::Sender;
 use crate::backend::{
     self, Attributes, Backend, Caller, Context, DirChange, Durability, Error, Object, ObjectId,
-    Rights,
+    OpenAccess, Rights,
 };
 use crate::namespace::{Export, Node, Rule};
 use crate::proto::{ChangeInfo, Status};
 use crate::runtime::{Core, Pace};
+use crate::state::{Access, Guard, Guards, Share};
 
 #[derive(Clone, Copy)]
 pub(super) struct Storage<'c> {
@@ -100,6 +101,16 @@ impl<'c> Storage<'c> {
         }
     }
 
+    /// Tells the back end of an open.
+    pub async fn keep_open(self, file: &ObjectId, share: Share) -> Result<Guards, Status> {
+        let mut guards = Guards::default();
+        for access in Access::ALL.into_iter().filter(|&access| share.allows(access)) {
+            let guard = self.call(Pace::Brief, |backend, cx| open_guard(backend, cx, file, access));
+            guards[access as usize] = Some(guard.await?);
+        }
+        Ok(guards)
+    }
+
     pub async fn set_size(self, file: &ObjectId, size: u64) -> Result<(), Status> {
         if size > self.export.properties.max_file_bytes {
             return Err(Status::FBig);
@@ -130,6 +141,16 @@ impl<'c> Storage<'c> {
             synced => synced,
         }
     }
+}
+
+pub(crate) fn open_guard(
+    backend: &dyn Backend,
+    cx: &Context<'_>,
+    file: &ObjectId,
+    access: Access,
+) -> backend::Result<Guard> {
+    let access = if access == Access::Write { OpenAccess::Write } else { OpenAccess::Read };
+    backend.keep_open(cx, file, access).map(|kept| kept.guard)
 }
 
 /// It may block unless it has a core's `steps`.

@@ -29,6 +29,8 @@ pub(crate) mod share {
 /// What `share_access` says of delegations from NFSv4.1 on (RFC 5661 §18.16.3).
 pub(crate) mod want {
     pub const MASK: u32 = 0xff00;
+    pub const WRITE: u32 = 0x200;
+    pub const ANY: u32 = 0x300;
     pub const NOTHING: u32 = 0x400;
     pub const CANCEL: u32 = 0x500;
     /// To be told of one that can be had later.

@@ -223,8 +223,7 @@ impl Table {
     ) -> (Arc<Client>, Verifier) {
         loop {
             let number = self.client_count.fetch_add(1, Relaxed);
-            let own = ClientId(u64::from(self.settings.issuer.0) << 32 | u64::from(number as u32));
-            let id = wanted.take().unwrap_or(own);
+            let id = wanted.take().unwrap_or_else(|| self.settings.client_id(number as u32));
             let client = Arc::new(Client {
                 id,
                 name: name.0.into(),
@@ -253,7 +252,7 @@ impl Table {
                 account: self.budget.open_account(actor.peer.ip()),
             });
             // After 2^32 ids the numbers come round, and those still in use are passed over.
-            if self.clients.insert_new(id, client.clone()) {
+            if id.0 != 0 && self.clients.insert_new(id, client.clone()) {
                 let hasher = SipHasher24::new_with_key(&self.settings.secret);
                 return (client, hasher.hash(&number.to_be_bytes()).to_be_bytes());
             }
@@ -440,8 +439,8 @@ impl Table {
             }
         };
         self.clients.with(&id, confirmed).unwrap_or_else(|| {
-            let issued_here = (id.0 >> 32) as u32 == self.settings.issuer.0
-                && u64::from(id.0 as u32) < self.client_count.load(Relaxed);
+            let issued_here = (self.settings.client_number(id))
+                .is_some_and(|number| u64::from(number) < self.client_count.load(Relaxed));
             Err(if issued_here { Status::Expired } else { Status::StaleClientId })
         })
     }

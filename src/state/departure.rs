@@ -11,6 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::clients::Client;
 use super::file::FileState;
+use super::holding::Other;
 use super::image::*;
 use super::journal::Journal;
 use super::owner::{Owner, OwnerId, claim_waiting};
@@ -18,8 +19,8 @@ use super::sweep::owners_of;
 use super::sync::atomic::Ordering::SeqCst;
 use super::sync::atomic::fence;
 use super::sync::{Map, Slotted};
-use super::{Access, Holding, LockMode, Millis, OwnerClaim, Table, Volume};
-use crate::proto::ClientId;
+use super::{Access, Holding, LockMode, Millis, OwnerClaim, OwnerKind, Table, Volume};
+use crate::proto::{ClientId, Status};
 use crate::xdr::{Bounded, Encoder, ListBuilder};
 
 /// How much state there is.
@@ -112,6 +113,9 @@ impl<'t> Departure<'t> {
                 self.add_file(&object, &file.unwrap_or_default());
             }
         }
+        if last {
+            self.add_owners_of_revoked(now);
+        }
         let due = std::mem::take(&mut self.due);
         let mut done = HashSet::default();
         for owner in due.into_iter().chain(changed).filter(|owner| done.insert(owner.id)) {
@@ -147,6 +151,23 @@ impl<'t> Departure<'t> {
             holdings.for_each(|holding| self.table.note_file_change(holding.file()));
         }
         Some(())
+    }
+
+    /// Their clients may still believe in those delegations, and must hear of the loss at the
+    /// destination too.
+    fn add_owners_of_revoked(&mut self, now: Millis) {
+        for client in self.table.clients.values() {
+            if client.lease.ended_at().is_none()
+                && !client.revoked_on(&self.journal.volume).is_empty()
+            {
+                // It is retired once it has held nothing for a while.
+                self.table.add_owner(&client, OwnerKind::Delegation, b"", now).ok();
+                if let Some(owner) = client.owner(OwnerKind::Delegation, b"") {
+                    self.owners.insert(owner.id);
+                    self.due.push(owner);
+                }
+            }
+        }
     }
 
     fn number_of(&mut self, holding: &Holding) -> u64 {
@@ -206,7 +227,7 @@ impl<'t> Departure<'t> {
                 writes: delegation.access == Access::Write,
                 handle: Bounded(&delegation.handle),
                 base_change: delegation.base_change(),
-                modified: delegation.note_modified(false),
+                modified: false,
                 recalled: self.table.recalls.with(&held.id(), |_, _| ()).is_some(),
             });
         }
@@ -237,6 +258,20 @@ impl<'t> Departure<'t> {
                     status: reply.status,
                     body: Bounded(reply.body),
                     handle: Bounded(reply.handle),
+                });
+            }
+        }
+        if owner.kind == OwnerKind::Delegation {
+            let revoked = owner.client.revoked_on(&self.journal.volume);
+            for others in revoked.chunks(MAX_BODY_BYTES / size_of::<Other>()) {
+                answers.push(&AnswerImage {
+                    seqid: 0,
+                    digest: 0,
+                    export: self.export,
+                    is_loose: false,
+                    status: Status::DelegRevoked,
+                    body: Bounded(others.as_flattened()),
+                    handle: Bounded(&[]),
                 });
             }
         }

@@ -131,23 +131,49 @@ impl FileState {
         &'a self,
         intruder: Intruder<'a>,
     ) -> impl Iterator<Item = &'a Arc<Holding>> {
+        // The holder of a read delegation that has opened the file to write may give itself any lock,
+        // until it has returned the delegation. So that one is in the way of readers too.
+        let intruder = match self.is_open_to_write() {
+            true => intruder.against_readers(),
+            false => intruder,
+        };
         // A write delegation has no company but that of its client's last incarnation.
         let candidates = if intruder.changes() { usize::MAX } else { 2 };
         self.delegations().take(candidates).filter(move |held| intruder.conflicts_with(held))
     }
 
-    /// Whether all that is held here goes along with a new delegation to `client`.
-    pub fn can_delegate(&self, client: &Client, access: Access) -> bool {
+    pub fn is_open_to_write(&self) -> bool {
+        self.shares.total().allows(Access::Write)
+    }
+
+    pub fn read_delegation_of(&self, client: &Client) -> Option<&Arc<Holding>> {
+        self.delegation_of(client).filter(|held| !held.is_write_delegation())
+    }
+
+    fn delegation_of(&self, client: &Client) -> Option<&Arc<Holding>> {
+        if self.delegations.is_empty() {
+            return None;
+        }
+        self.delegations.get(&client.owner(OwnerKind::Delegation, b"")?.id)
+    }
+
+    /// Whether the opens that `count` are surely all of `client`.
+    pub fn opens_are_of(&self, client: &Client, count: impl Fn(Share) -> bool) -> bool {
         let is_own = |held: &Holding| {
             held.owner.client.id == client.id || client.is_heir_of(&held.owner.client)
         };
-        let minds = |share: Share| access == Access::Write || share.conflicts_with_readers();
-        let opens_allow = !minds(self.shares.total())
+        !count(self.shares.total())
             || self.opens.size() <= MAX_OPENS_SEEN
-                && self.opens.values().all(|(open, share)| is_own(open) || !minds(*share));
-        let own_owner = client.owner(OwnerKind::Delegation, b"");
-        opens_allow
-            && own_owner.is_none_or(|owner| !self.delegations.contains_key(&owner.id))
+                && self.opens.values().all(|(open, share)| is_own(open) || !count(*share))
+    }
+
+    /// Whether all that is held here goes along with a delegation to `client`. Unless it is a
+    /// `reclaim`, the client's own open to write rules out a read delegation too.
+    pub fn can_delegate(&self, client: &Client, access: Access, reclaim: bool) -> bool {
+        let minds = |share: Share| access == Access::Write || share.conflicts_with_readers();
+        (reclaim || access == Access::Write || !self.is_open_to_write())
+            && self.opens_are_of(client, minds)
+            && self.delegation_of(client).is_none()
             && self.delegations_against(Intruder::of_client(client, access)).next().is_none()
     }
 
@@ -155,14 +181,14 @@ impl FileState {
         self.delegations.insert_mut(delegation.owner.id, delegation.clone());
     }
 
-    /// An open that stands in the way of `share`.
-    pub fn share_conflict(&self, share: Share) -> Option<Arc<Holding>> {
+    /// An open that stands in the way of `share`, other than that of the `exempt` owner.
+    pub fn share_conflict(&self, share: Share, exempt: Option<OwnerId>) -> Option<Arc<Holding>> {
         if !self.shares.total().conflicts_with(share) {
             return None;
         }
         self.opens
             .values()
-            .find(|(_, held)| held.conflicts_with(share))
+            .find(|(open, held)| held.conflicts_with(share) && Some(open.owner.id) != exempt)
             .map(|(open, _)| open.clone())
     }
 

@@ -1,6 +1,6 @@
 //! What a stateid stands for, and how one is checked (RFC 7530 §9.1.4).
 //!
-//! A stateid's `other` is three big-endian words: the issuer, the slot and the slot's generation.
+//! A stateid's `other` stands for the issuer, the slot and the slot's generation ([`ids`](super::ids)).
 //! One that has come with a migration keeps its `other`, and is found through a second index.
 
 use std::cmp::Ordering;
@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use super::budget::HOLDING_BYTES;
 use super::delegations::Delegation;
-use super::owner::{Owner, claim_listed};
+use super::ids::issuer_of;
+use super::owner::{Owner, OwnerId, claim_listed};
 use super::ranges::Holder;
 use super::share::ShareSet;
 use super::sync::atomic::Ordering::{Acquire, Release};
@@ -16,23 +17,18 @@ use super::sync::atomic::{AtomicU16, AtomicU32};
 use super::sync::{SlotId, Slotted};
 use super::volume::VolumeRef;
 use super::{
-    Access, Actor, FileRef, Issuer, Millis, OwnerClaim, OwnerKind, Session, Share, Table, Volume,
+    Access, Actor, FileRef, Issuer, Millis, OwnerClaim, OwnerKind, Permissions, Session, Share,
+    Table, Volume,
 };
 use crate::proto::{ClientId, StateId, Status, next_seqid};
 
 pub(super) type Other = [u8; 12];
 
-/// The issuer and the slot.
-pub(super) fn take_apart(other: &Other) -> (Issuer, SlotId) {
-    let word = |at: usize| u32::from_be_bytes(other.as_chunks().0[at]);
-    (Issuer(word(0)), SlotId { index: word(1), generation: word(2) })
-}
-
 /// An open, one lock-owner's locks under an open, or a delegation. Only its owner's claim may
 /// change it.
 pub(crate) struct Holding {
     id: SlotId,
-    seqid: AtomicU32,
+    pub(super) seqid: AtomicU32,
     pub(super) owner: Arc<Owner>,
     pub(super) volume: VolumeRef,
     pub(super) object: Arc<[u8]>,
@@ -76,11 +72,14 @@ impl OpenModes {
         self.users[access as usize].load(Acquire)
     }
 
+    /// Puts back what `earlier` has.
+    pub fn restore_users(&self, earlier: [u32; 2]) {
+        self.users.iter().zip(earlier).for_each(|(user, uid)| user.store(uid, Release));
+    }
+
     /// Notes that the permission of `uid` for `share` was checked.
     pub fn set_users(&self, share: Share, uid: u32) {
-        for access in
-            [Access::Read, Access::Write].into_iter().filter(|&access| share.allows(access))
-        {
+        for access in Access::ALL.into_iter().filter(|&access| share.allows(access)) {
             self.users[access as usize].store(uid, Release);
         }
     }
@@ -150,6 +149,8 @@ pub(crate) enum Grant {
     Opener,
     /// The open was another user's, or for another access.
     Open,
+    /// The delegation was another user's, and these were the file's permissions under it.
+    Delegation(Option<Permissions>),
     /// A special stateid.
     Special,
 }
@@ -208,6 +209,7 @@ impl Table {
     /// Undoes [`Self::add_holding`].
     pub(super) fn withdraw_holding(&self, claim: &mut OwnerClaim, holding: &Arc<Holding>) {
         claim.holdings.remove(&holding.id);
+        claim.guards.remove(holding);
         self.free_holding(holding);
     }
 
@@ -219,85 +221,90 @@ impl Table {
 
     pub(super) fn stateid_of(&self, holding: &Holding) -> StateId {
         let seqid = holding.seqid.load(Acquire);
-        let words = [self.settings.issuer.0, holding.id.index, holding.id.generation];
-        let own = || std::array::from_fn(|at| words[at / 4].to_be_bytes()[at % 4]);
+        let own = || self.settings.other_of(holding.id);
         StateId { seqid, other: holding.volume.adopted_as().unwrap_or_else(own) }
     }
 
-    /// Looks at what a stateid stands for, and renews its client's lease.
+    /// Looks at what a stateid stands for, and renews its client's lease. In a `session` it must be of
+    /// that client (RFC 5661 §8.2.4), and outside of one of a client of NFSv4.0 (§2.4).
     pub(super) fn with_holding<R>(
         &self,
+        session: Option<&Session>,
         stateid: StateId,
         now: Millis,
         read: impl FnOnce(&Arc<Holding>) -> Result<R, Status>,
     ) -> Result<R, Status> {
+        let renew_and_read = |holding: &Arc<Holding>| {
+            let is_own = match session {
+                Some(session) => holding.client() == session.client() && !holding.is_closed(),
+                None => !holding.owner.has_sessions(),
+            };
+            if !is_own || holding.volume.adopted_as().is_some_and(|other| other != stateid.other) {
+                return Err(Status::BadStateId);
+            }
+            holding.owner.client.lease.renew(now).map(|()| read(holding))
+        };
+        let found = self.slot_of(stateid).and_then(|id| {
+            self.holdings.with(id, renew_and_read).unwrap_or(Err(Status::BadStateId))
+        });
+        found.unwrap_or_else(|status| {
+            Err(session.map_or(status, |it| it.status_of_unknown(stateid)))
+        })
+    }
+
+    fn slot_of(&self, stateid: StateId) -> Result<SlotId, Status> {
         if stateid.is_reserved() {
             return Err(Status::BadStateId);
         }
-        let (issuer, mut id) = take_apart(&stateid.other);
         let adopted =
             self.has_adopted.load(Acquire).then(|| self.adopted.with(&stateid.other, |_, id| *id));
-        match adopted.flatten() {
-            Some(adopted) => id = adopted,
-            None if issuer == self.settings.issuer => {}
+        adopted.flatten().or_else(|| self.settings.slot_of(&stateid.other)).ok_or_else(|| {
             // RFC 7931 §6.1.1: that is no sign of a restart.
-            None if self.is_known_issuer(issuer) => return Err(Status::BadStateId),
-            None => return Err(Status::StaleStateId),
-        }
-        let renew_and_read = |holding: &Arc<Holding>| {
-            if holding.volume.adopted_as().is_some_and(|other| other != stateid.other) {
-                return Err(Status::BadStateId);
-            }
-            holding.owner.client.lease.renew(now)?;
-            read(holding)
-        };
-        self.holdings.with(id, renew_and_read).unwrap_or(Err(Status::BadStateId))
+            let has_moved = self.is_known_issuer(issuer_of(&stateid.other));
+            if has_moved { Status::BadStateId } else { Status::StaleStateId }
+        })
     }
 
     /// Finds a stateid of an owner of this `kind`, and claims the owner. The rest of the checks are
     /// [`Holding::check`], because an owner's seqid is checked first (RFC 7530 §9.1.9).
-    pub fn claim_holding(
-        &self,
-        stateid: StateId,
-        kind: OwnerKind,
-        now: Millis,
-    ) -> impl Future<Output = Result<(Arc<Holding>, OwnerClaim), Status>> {
-        self.claim_holding_in(None, stateid, kind, now)
-    }
-
-    /// The same, with [`Self::check_own`] if there is a session.
-    pub async fn claim_holding_in(
+    pub async fn claim_holding(
         &self,
         session: Option<&Session>,
         stateid: StateId,
         kind: OwnerKind,
         now: Millis,
     ) -> Result<(Arc<Holding>, OwnerClaim), Status> {
-        let take = |holding: &Arc<Holding>| {
+        let holding = self.with_holding(session, stateid, now, |holding| {
             if holding.owner.kind == kind { Ok(holding.clone()) } else { Err(Status::BadStateId) }
-        };
-        let holding = match session {
-            Some(session) => self.with_own(session, stateid, now, take),
-            None => self.with_holding(stateid, now, take),
-        }?;
-        let claim = claim_listed(&holding.owner, now).await.ok_or(Status::BadStateId)?;
-        // It may have been freed while this request waited.
-        self.holdings.with(holding.id, |_| ()).ok_or(Status::BadStateId)?;
-        Ok((holding, claim))
+        })?;
+        let claim = self.claim_owner_of_holding(&holding, now).await;
+        Ok((holding, claim.ok_or(Status::BadStateId)?))
+    }
+
+    /// `None` if the holding has been freed, which may be while this request waits.
+    pub async fn claim_owner_of_holding(
+        &self,
+        holding: &Holding,
+        now: Millis,
+    ) -> Option<OwnerClaim> {
+        let claim = claim_listed(&holding.owner, now).await?;
+        self.holdings.with(holding.id, |_| ()).map(|()| claim)
     }
 
     fn is_known_issuer(&self, issuer: Issuer) -> bool {
         self.other_issuers.with(&issuer, |_, _| ()).is_some()
     }
 
+    /// For NFSv4.0.
     pub fn client_of(&self, stateid: StateId, now: Millis) -> Option<ClientId> {
-        self.with_holding(stateid, now, |holding| Ok(holding.client())).ok()
+        self.with_holding(None, stateid, now, |holding| Ok(holding.client())).ok()
     }
 
     /// Checks a stateid where no I/O comes with it (RFC 7530 §9.1.4.6). Returns whether it is of a
     /// write delegation.
     pub fn check_stateid(
         &self,
+        session: Option<&Session>,
         file: FileRef<'_>,
         stateid: StateId,
         now: Millis,
@@ -305,16 +312,17 @@ impl Table {
         if [StateId::ANONYMOUS, StateId::READ_BYPASS].contains(&stateid) {
             return Ok(false);
         }
-        self.with_holding(stateid, now, |holding| {
+        self.with_holding(session, stateid, now, |holding| {
             holding.check(file, stateid)?;
             self.check_not_moved(holding.client())?;
-            Ok(holding.delegation().is_some_and(|delegation| delegation.access == Access::Write))
+            Ok(holding.is_write_delegation())
         })
     }
 
     /// Checks the stateid of a READ, a WRITE or a change of size by user `uid` (RFC 7530 §9.1.6).
     pub fn check_io(
         &self,
+        session: Option<&Session>,
         file: FileRef<'_>,
         stateid: StateId,
         access: Access,
@@ -325,9 +333,9 @@ impl Table {
             return file.volume.check_grace_is_over().map(|()| Grant::Special);
         }
         if [StateId::ANONYMOUS, StateId::READ_BYPASS].contains(&stateid) {
-            return self.check_not_denied(file, access, now).map(|()| Grant::Special);
+            return self.check_not_denied(file, access, None, now).map(|()| Grant::Special);
         }
-        self.with_holding(stateid, now, |holding| {
+        self.with_holding(session, stateid, now, |holding| {
             if !holding.owner.is_confirmed() {
                 return Err(Status::BadStateId);
             }
@@ -335,27 +343,35 @@ impl Table {
             self.check_not_moved(holding.client())?;
             let modes = holding.modes();
             if modes.shares().total().allows(access) {
-                let is_opener = modes.user(access) == uid;
-                return Ok(if is_opener { Grant::Opener } else { Grant::Open });
+                return Ok(match holding.delegation() {
+                    _ if modes.user(access) == uid => Grant::Opener,
+                    Some(delegation) => Grant::Delegation(delegation.permissions()),
+                    None => Grant::Open,
+                });
             }
             match access {
                 // A client may have to read a page in order to write a part of it.
-                Access::Read => self.check_not_denied(file, access, now).map(|()| Grant::Open),
+                Access::Read => {
+                    let own = holding.holder().map_or(holding.owner.id, |it| it.open_owner);
+                    self.check_not_denied(file, access, Some(own), now).map(|()| Grant::Open)
+                }
                 Access::Write => Err(Status::OpenMode),
             }
         })
     }
 
+    /// Whether an open denies `access`, other than that of the owner `own` (RFC 7530 §9.1.6).
     fn check_not_denied(
         &self,
         file: FileRef<'_>,
         access: Access,
+        own: Option<OwnerId>,
         now: Millis,
     ) -> Result<(), Status> {
         file.volume.check_grace_is_over()?;
         let share = Share::of(access);
         while let Some(open) =
-            file.volume.files.read(file.object, |file| file.share_conflict(share)).flatten()
+            file.volume.files.read(file.object, |file| file.share_conflict(share, own)).flatten()
         {
             self.displace(&open, now)?.then_some(()).ok_or(Status::Locked)?;
         }

@@ -7,6 +7,8 @@ use super::{Charter, OwnerKind, Principal};
 use crate::proto::{ClientId, Handle, Label, StateId, Status, Verifier};
 use crate::xdr::{Bounded, Decoder, Encoder, List, Malformed, Xdr, xdr_struct};
 
+pub(super) const MAX_BODY_BYTES: usize = 4096;
+
 /// A back end's id of a file.
 type Object<'a> = Bounded<'a, 96>;
 
@@ -41,6 +43,8 @@ xdr_struct! {
         kind: OwnerKind,
         name: Label<'a>,
         confirmed: bool,
+        /// The owner of delegations makes no requests. Each of its answers has NFS4ERR_DELEG_REVOKED,
+        /// and as its body the `other` fields of revoked stateids that the client has yet to free.
         answered: List<'a, AnswerImage<'a>>,
         last_closed: Option<ClosedImage<'a>>,
     }
@@ -52,7 +56,7 @@ xdr_struct! {
         /// The owner goes on elsewhere, so the next seqid may be any greater one.
         is_loose: bool,
         status: Status,
-        body: Bounded<'a, 4096>,
+        body: Bounded<'a, MAX_BODY_BYTES>,
         handle: Handle<'a>,
     }
 
@@ -102,6 +106,7 @@ xdr_struct! {
         writes: bool,
         handle: Handle<'a>,
         base_change: u64,
+        /// Always false, and ignored: the holder is asked each time.
         modified: bool,
         recalled: bool,
     }

@@ -9,7 +9,7 @@ use super::owner::{Owner, OwnerId};
 use super::sync::Map;
 use super::sync::atomic::Ordering::{Relaxed, SeqCst};
 use super::sync::atomic::fence;
-use super::{FileRef, OwnerClaim, Table, Volume};
+use super::{FileRef, Table, Volume};
 
 pub(super) struct Journal {
     pub volume: Arc<Volume>,
@@ -52,9 +52,9 @@ impl Table {
     }
 
     /// After a request in the owner's sequence, which has ended on `file`.
-    pub fn note_request(&self, claim: &OwnerClaim, file: FileRef<'_>) {
+    pub fn note_request(&self, owner: &Arc<Owner>, file: FileRef<'_>) {
         self.with_journal(|journal| {
-            journal.owners.insert_new(claim.gate().id, claim.gate().clone());
+            journal.owners.insert_new(owner.id, owner.clone());
             if Arc::ptr_eq(&journal.volume, file.volume) {
                 journal.note_file(file.object);
             }

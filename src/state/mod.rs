@@ -20,7 +20,9 @@ mod delegations;
 mod departure;
 mod exchange;
 mod file;
+mod guards;
 mod holding;
+mod ids;
 #[cfg(not(crossbeam_loom))]
 mod image;
 mod journal;
@@ -36,6 +38,7 @@ mod recovery;
 mod removal;
 #[cfg(not(crossbeam_loom))]
 mod replies;
+mod revoked;
 mod sequence;
 mod sessions;
 mod share;
@@ -56,18 +59,20 @@ pub(crate) use arrival::{Arrival, ArrivalError};
 pub(crate) use callback::{Callback, Caller, Channel, Link};
 pub(crate) use census::{ClientView, Held, HoldingView};
 pub(crate) use clients::{Principal, SetClientIdError};
-pub(crate) use delegations::{Offer, Proposal};
+pub(crate) use delegations::{Offer, Permissions, Proposal};
 #[cfg(not(crossbeam_loom))]
 pub(crate) use departure::{Departure, Summary};
 pub(crate) use exchange::Charter;
+pub(crate) use guards::{Guard, Guards};
 pub(crate) use holding::{Grant, Holding};
 #[cfg(not(crossbeam_loom))]
 pub(crate) use image::StateImage;
 pub(crate) use lease::Millis;
 pub(crate) use locks::{LockError, LockRequest};
-pub(crate) use owner::{OwnerClaim, OwnerKind};
+pub(crate) use opens::Opened;
+pub(crate) use owner::{Owner, OwnerClaim, OwnerKind, OwnerLabel};
 pub(crate) use ranges::{LockMode, Range};
-pub(crate) use recalls::Intruder;
+pub(crate) use recalls::{Intruder, RecallOutcome};
 pub(crate) use recovery::{ClientRecord, Reclaim, RecordChange, Registrar};
 #[cfg(not(crossbeam_loom))]
 pub(crate) use replies::{CacheLane, CachedReply, CallKey, KeptReply, ReplyCache, ReplyLog};
@@ -91,7 +96,7 @@ use self::sync::{Index, Map, Rcu, SlotId, Slots};
 use self::waiters::Waiters;
 use crate::proto::{ClientId, SessionId};
 
-/// Stands for one boot of one server. It is the first four bytes of each clientid and stateid.
+/// Stands for one boot of one server. Each clientid and stateid has it ([`ids`]).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Issuer(pub u32);
 
@@ -101,7 +106,7 @@ pub(crate) struct Settings {
     pub issuer: Issuer,
     /// Stands for the server over all of its boots.
     pub server: [u8; 16],
-    /// Random; makes confirm verifiers unguessable.
+    /// Random; makes ids and confirm verifiers unguessable.
     pub secret: [u8; 16],
     pub lease_millis: u64,
     pub shards: usize,
@@ -158,6 +163,8 @@ pub(crate) struct Table {
     partings: Map<(OwnerId, u64), Parting>,
     /// Delegations that are being taken back, each with the time of its first recall.
     recalls: Map<SlotId, (Arc<Holding>, Millis)>,
+    /// Write delegations that are not being taken back.
+    write_delegations: Map<SlotId, Arc<Holding>>,
     delegation_count: AtomicUsize,
     recall_count: AtomicU64,
     revocation_count: AtomicU64,
@@ -190,6 +197,7 @@ impl Table {
             orphans: Map::default(),
             partings: Map::default(),
             recalls: Map::default(),
+            write_delegations: Map::default(),
             delegation_count: AtomicUsize::new(0),
             recall_count: AtomicU64::new(0),
             revocation_count: AtomicU64::new(0),

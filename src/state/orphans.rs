@@ -1,4 +1,4 @@
-//! Opens of files that no longer exist.
+//! Opens of files that no longer exist, because the back end could not keep them open.
 //!
 //! Linux closes with PUTFH, GETATTR, CLOSE. On a removed file the GETATTR fails, the CLOSE never
 //! runs, and the client forgets the open. So such opens are closed here, a lease later. A CLOSE

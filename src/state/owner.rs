@@ -9,6 +9,7 @@ use rpds::RedBlackTreeMapSync;
 
 use super::budget::OWNER_BYTES;
 use super::clients::Client;
+use super::guards::OpenGuards;
 use super::sequence::Sequence;
 use super::sync::atomic::AtomicBool;
 use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -69,6 +70,7 @@ pub(crate) struct OwnerData {
     pub sequence: Sequence,
     /// Its stateids. A lock-owner's may include some that a CLOSE has freed since.
     pub(super) holdings: HashSet<SlotId, FixedState>,
+    pub(super) guards: OpenGuards,
     /// The last closed open, whose stateid has to lead here if the CLOSE is sent again.
     pub(super) last_closed: Option<Arc<Holding>>,
     /// What its latest stateids have.
@@ -80,7 +82,7 @@ pub(crate) struct OwnerData {
     pub(super) retired: bool,
 }
 
-pub(super) type Owner = Gate<OwnerLabel, OwnerData>;
+pub(crate) type Owner = Gate<OwnerLabel, OwnerData>;
 pub(crate) type OwnerClaim = Claim<OwnerLabel, OwnerData>;
 
 /// One client's owners, by kind and name.
@@ -142,6 +144,21 @@ impl Table {
             _ => client.lease.renew(now).map(|()| client.clone()),
         })?;
         self.claim_owner_of(client, OwnerKind::Open, name.name.0, now).await
+    }
+
+    /// Claims an `owner` of a session that was claimed before. If it has been retired since, it is replaced.
+    pub async fn claim_opener_again(
+        &self,
+        owner: &mut Arc<Owner>,
+        name: OwnerName<'_>,
+        now: Millis,
+    ) -> Result<OwnerClaim, Status> {
+        if let Some(claim) = claim_listed(owner, now).await {
+            return Ok(claim);
+        }
+        let claim = Box::pin(self.claim_opener(name, true, now)).await?;
+        *owner = claim.gate().clone();
+        Ok(claim)
     }
 
     async fn claim_owner_of(

@@ -3,11 +3,26 @@
 use std::sync::Arc;
 
 use super::clients::Client;
+use super::file::FileState;
 use super::sync::Slotted;
 use super::sync::atomic::AtomicBool;
 use super::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use super::{Access, Actor, FileRef, Holding, Millis, OwnerClaim, Share, Table};
+use super::{Access, Actor, FileRef, Holding, Millis, OwnerLabel, Share, Table};
 use crate::proto::{ClientId, StateId, Status};
+
+/// How long a write delegation is left to its holder once the file is no longer open to write. While it
+/// is out, programs on the server can neither read nor run the file without waiting.
+const UNUSED_MILLIS: u64 = 1000;
+
+/// A client's answer to CB_RECALL.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RecallOutcome {
+    Acknowledged,
+    /// It knows of no such delegation. That is also the answer to a recall that has overtaken its
+    /// grant (§10.4.5).
+    Disowned,
+    Failed,
+}
 
 /// How a delegation's recall stands.
 #[derive(Default)]
@@ -15,6 +30,8 @@ pub(super) struct Recall {
     /// A CB_RECALL is on its way.
     sending: AtomicBool,
     acknowledged: AtomicBool,
+    /// The latest outcome is [`RecallOutcome::Disowned`].
+    disowned: AtomicBool,
     /// The file no longer exists.
     pub is_moot: AtomicBool,
 }
@@ -38,14 +55,14 @@ pub(crate) struct Intruder<'a> {
 }
 
 impl<'a> Intruder<'a> {
-    /// REMOVE, RENAME and LINK, which recall the asker's own delegation too.
-    pub fn of_names(actor: Actor) -> Self {
+    /// A request that recalls the asker's own delegation too.
+    pub fn against_all(actor: Actor) -> Self {
         Self { access: Access::Write, exempt: Exempt::Predecessor(actor.connection) }
     }
 
-    pub fn opening(opener: &'a OwnerClaim, share: Share) -> Self {
+    pub fn opening(opener: &'a OwnerLabel, share: Share) -> Self {
         let access = if share.conflicts_with_readers() { Access::Write } else { Access::Read };
-        Self::of_client(&opener.gate().client, access)
+        Self::of_client(&opener.client, access)
     }
 
     pub(super) fn of_client(client: &'a Client, access: Access) -> Self {
@@ -56,6 +73,10 @@ impl<'a> Intruder<'a> {
     /// whichever client is known to use its connection.
     pub fn without_open(actor: Actor, client: Option<ClientId>, access: Access) -> Self {
         Self { access, exempt: Exempt::Caller(actor.connection, client) }
+    }
+
+    pub(super) fn against_readers(self) -> Self {
+        Self { access: Access::Write, ..self }
     }
 
     pub(super) fn changes(&self) -> bool {
@@ -90,11 +111,11 @@ impl Holding {
         })
     }
 
-    /// A recall that is not `acknowledged` is sent again. That is also the answer to one that has
-    /// overtaken its grant (§10.4.5).
-    pub fn note_recall_outcome(&self, acknowledged: bool) {
+    /// A recall that is not acknowledged is sent again.
+    pub fn note_recall_outcome(&self, outcome: RecallOutcome) {
         if let Some(delegation) = self.delegation() {
-            delegation.recall.acknowledged.fetch_or(acknowledged, AcqRel);
+            delegation.recall.acknowledged.fetch_or(outcome == RecallOutcome::Acknowledged, AcqRel);
+            delegation.recall.disowned.store(outcome == RecallOutcome::Disowned, Release);
             delegation.recall.sending.store(false, Release);
         }
     }
@@ -129,6 +150,46 @@ impl Table {
         if left.count() == 0 { Ok(()) } else { Err(Status::Delay) }
     }
 
+    /// The same for an OPEN. One that writes also recalls its own client's read delegation, under
+    /// which that client would give itself exclusive locks.
+    pub fn recall_for_open(
+        &self,
+        file: FileRef<'_>,
+        opener: &OwnerLabel,
+        share: Share,
+        now: Millis,
+        mut send: impl FnMut(Arc<Holding>),
+    ) {
+        let delegations = file.volume.files.read(file.object, |file| {
+            let own = share.allows(Access::Write).then(|| file.read_delegation_of(&opener.client));
+            let others = file.delegations_against(Intruder::opening(opener, share));
+            others.chain(own.flatten()).cloned().collect::<Vec<_>>()
+        });
+        for held in delegations.unwrap_or_default() {
+            self.recall(&held, now, &mut send);
+        }
+    }
+
+    /// Takes back the write delegations of files that are no longer open to write.
+    pub(super) fn recall_unused(&self, now: Millis, mut send: impl FnMut(Arc<Holding>)) {
+        for held in self.write_delegations.values() {
+            let Some(delegation) = held.delegation() else { continue };
+            let is_used = |file: &FileState| file.contains(&held).then(|| file.is_open_to_write());
+            let since = Millis(delegation.unused_since.load(Relaxed));
+            match held.volume.files.read(&held.object, is_used).flatten() {
+                Some(true) => delegation.unused_since.store(0, Relaxed),
+                Some(false) if since.0 == 0 => delegation.unused_since.store(now.0, Relaxed),
+                Some(false) if now.since(since) < UNUSED_MILLIS => {}
+                // Nothing can be returned to an export that is frozen.
+                Some(false) if held.volume.is_frozen() => {}
+                found => {
+                    found.inspect(|_| self.start_recall(&held, now, &mut send));
+                    self.write_delegations.remove_if(&held.id(), |_| true);
+                }
+            }
+        }
+    }
+
     /// Starts to take a delegation back. Returns whether it is gone already.
     pub fn recall(
         &self,
@@ -140,6 +201,11 @@ impl Table {
         if self.displace_delegation(held, now) {
             return true;
         }
+        self.start_recall(held, now, send);
+        false
+    }
+
+    fn start_recall(&self, held: &Arc<Holding>, now: Millis, send: impl FnOnce(Arc<Holding>)) {
         if self.recalls.insert_new(held.id(), (held.clone(), now)) {
             self.recall_count.fetch_add(1, Relaxed);
             self.note_file_change(held.file());
@@ -147,12 +213,11 @@ impl Table {
                 send(held.clone());
             }
         }
-        false
     }
 
     /// For a reclaimed delegation, whose grant says that it is recalled (§10.2.1).
     pub fn recall_with_grant(&self, held: &Arc<Holding>, now: Millis) {
-        held.note_recall_outcome(true);
+        held.note_recall_outcome(RecallOutcome::Acknowledged);
         self.recalls.insert_new(held.id(), (held.clone(), now));
     }
 
@@ -190,6 +255,9 @@ impl Table {
         let acknowledged = delegation.recall.acknowledged.load(Acquire);
         // Linux asks for attributes ahead of DELEGRETURN, so for a removed file that never comes.
         let is_moot = acknowledged && delegation.recall.is_moot.load(Acquire);
+        // One that is disowned for a whole lease was never received, or has been dropped. Its client has
+        // lost nothing, and would never free the stateid.
+        let is_lost = !is_moot && !delegation.recall.disowned.load(Acquire);
         if !is_moot {
             // §10.4.6: one that may not know gets a lease from the RENEW that told it, or would have.
             let works = client.callback().is_some_and(|callback| callback.works());
@@ -202,22 +270,22 @@ impl Table {
             let since = since.max(held.volume.last_seen_frozen(now)).max(expected);
             if now.since(since) <= self.settings.lease_millis
                 || client.lease.ended_at().is_some()
-                || !held.volume.record_revocation(client)
+                || is_lost && !held.volume.record_revocation(client)
             {
                 return false;
             }
-            client.callback().inspect(|callback| callback.distrust());
         }
         let Some(mut claim) = held.owner.try_claim() else { return false };
         // It may have been returned meanwhile.
         if self.holdings.with(held.id(), |_| ()).is_none() {
             return true;
         }
-        if !is_moot {
-            self.note_revoked(held);
+        if is_lost {
+            client.callback().inspect(|callback| callback.distrust());
+            client.note_revoked(self.stateid_of(held).other, &held.volume, now);
         }
         self.drop_holding(&mut claim, held);
-        self.revocation_count.fetch_add((!is_moot).into(), Relaxed);
+        self.revocation_count.fetch_add(is_lost.into(), Relaxed);
         true
     }
 }

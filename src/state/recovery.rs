@@ -17,7 +17,7 @@ use super::sessions::Sessions;
 use super::sync::Map;
 use super::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use super::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, fence};
-use super::{Millis, OwnerClaim, Principal, Volume};
+use super::{Millis, OwnerLabel, Principal, Volume};
 use crate::proto::{ClientId, Status};
 
 /// How long a client that holds nothing keeps its record. A crash in that time costs a grace
@@ -165,7 +165,7 @@ impl Volume {
     /// until the state is in place.
     pub fn begin_reclaim(
         &self,
-        claim: &OwnerClaim,
+        owner: &OwnerLabel,
         delegation: bool,
         now: Millis,
     ) -> Result<Reclaim<'_>, Status> {
@@ -173,15 +173,13 @@ impl Volume {
             self.grace().filter(|grace| now <= grace.reclaims_end).ok_or(Status::NoGrace)?;
         let is_late = grace.reclaims.fetch_add(1, AcqRel) & CLOSED != 0;
         let reclaim = Reclaim(&grace.reclaims);
-        match grace.claim_of(&claim.gate().client) {
-            _ if is_late
-                || grace.reclaimed.with(&claim.gate().client.name, |_, ()| ()).is_some() =>
-            {
+        match grace.claim_of(&owner.client) {
+            _ if is_late || grace.reclaimed.with(&owner.client.name, |_, ()| ()).is_some() => {
                 Err(Status::NoGrace)
             }
             Some(record) if !(delegation && record.lost_delegation) => Ok(reclaim),
             // RFC 5661 §8.4.3.
-            None if claim.gate().has_sessions() => Err(Status::NoGrace),
+            None if owner.has_sessions() => Err(Status::NoGrace),
             _ => Err(Status::ReclaimBad),
         }
     }
@@ -205,8 +203,8 @@ impl Volume {
 
     /// Succeeds once the owner's client is on record. That lasts while the client has state, so it
     /// is asked again with the state in place.
-    pub fn enrol(&self, claim: &OwnerClaim) -> Result<(), Status> {
-        self.enrol_client(&claim.gate().client)
+    pub fn enrol(&self, owner: &OwnerLabel) -> Result<(), Status> {
+        self.enrol_client(&owner.client)
     }
 
     pub(super) fn enrol_client(&self, client: &Arc<Client>) -> Result<(), Status> {

@@ -3,12 +3,11 @@
 
 use std::sync::Arc;
 
-use rpds::RedBlackTreeSetSync;
 use siphasher::sip128::SipHasher24;
 
 use super::callback::{BackSlot, Callback, Caller, Channel, Link};
 use super::clients::Client;
-use super::holding::Other;
+use super::revoked::Revocations;
 use super::slot::{self, Slots};
 use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
@@ -46,7 +45,7 @@ pub(super) struct Sessions {
     pub channels: Rcu<Vec<Arc<Callback>>>,
     pub has_reclaimed: AtomicBool,
     /// Delegations that it has lost, until it frees their stateids.
-    pub revoked: Rcu<RedBlackTreeSetSync<Other>>,
+    pub revoked: Rcu<Revocations>,
     pub waiter_count: AtomicUsize,
     /// The last renewal after which none of its requests was found running.
     seen_idle: AtomicU64,
@@ -60,7 +59,7 @@ impl Sessions {
             list: Rcu::new(Vec::new()),
             channels: Rcu::new(Vec::new()),
             has_reclaimed: AtomicBool::new(false),
-            revoked: Rcu::new(RedBlackTreeSetSync::default()),
+            revoked: Rcu::new(Revocations::default()),
             waiter_count: AtomicUsize::new(0),
             seen_idle: AtomicU64::new(0),
         }
@@ -90,6 +89,11 @@ pub(crate) struct Session {
 impl Session {
     pub fn client(&self) -> ClientId {
         self.client.id
+    }
+
+    /// That of its client, which has just one (RFC 8178 §8).
+    pub fn minor_version(&self) -> u32 {
+        self.siblings().charter.minor_version
     }
 
     /// What stands for an [`Actor::connection`] in its requests: they are its client's, on any.

@@ -9,6 +9,10 @@ pub(crate) enum Access {
     Write = 1,
 }
 
+impl Access {
+    pub const ALL: [Self; 2] = [Self::Read, Self::Write];
+}
+
 /// The access bits, and above them the deny bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Share(u8);

@@ -41,6 +41,7 @@ pub(super) fn charge_bytes(limits: ChannelLimits) -> usize {
 /// What a slot needs to know of a COMPOUND.
 #[derive(Clone, Copy)]
 pub(crate) struct Measure {
+    pub minor_version: u32,
     pub call_bytes: usize,
     pub operations: u32,
     /// The reply's size with no more than SEQUENCE's result.
@@ -66,6 +67,7 @@ impl Table {
         let (limits, is_known) = (&session.limits, slot.connection == Some(actor.connection));
         let is_retry = match args.sequence.wrapping_sub(slot.sequence) {
             _ if session.client.lease.ended_at().is_some() => Err(Status::BadSession),
+            _ if call.minor_version != session.minor_version() => Err(Status::MinorVersMismatch),
             _ if !is_known
                 && session.client.enforces(OpCode::BindConnToSession)
                 && !session.is_bound(actor.connection) =>

@@ -8,9 +8,6 @@ use super::sync::atomic::Ordering::{AcqRel, Acquire};
 use super::{Holding, Millis, OwnerKind, Session, Table, Volume};
 use crate::proto::{StateId, Status};
 
-/// Any more of one client's are just unknown.
-const MAX_REVOKED: usize = 1024;
-
 impl Session {
     /// RFC 5661 §18.51.3: what is no reclaim has to wait for this.
     pub fn check_reclaims_are_over(&self) -> Result<(), Status> {
@@ -29,55 +26,24 @@ impl Session {
     pub fn leave_grace(&self, volume: &Volume) {
         volume.note_reclaimed(&self.client);
     }
+
+    /// The status for a stateid that stands for nothing of this client's.
+    pub(super) fn status_of_unknown(&self, stateid: StateId) -> Status {
+        match self.siblings().revoked.read(|all| all.contains_key(&stateid.other)) {
+            Some(true) => Status::DelegRevoked,
+            _ => Status::BadStateId,
+        }
+    }
 }
 
 impl Table {
-    pub(super) fn note_revoked(&self, held: &Holding) {
-        let (Some(sessions), other) = (&held.owner.client.sessions, self.stateid_of(held).other)
-        else {
-            return;
-        };
-        sessions.revoked.update(|all| {
-            (all.size() < MAX_REVOKED).then(|| (Some(all.insert(other)), ())).ok_or(())
-        });
-    }
-
-    pub(super) fn with_own<R>(
-        &self,
-        session: &Session,
-        stateid: StateId,
-        now: Millis,
-        read: impl FnOnce(&Arc<Holding>) -> Result<R, Status>,
-    ) -> Result<R, Status> {
-        let is_own = |held: &Holding| held.client() == session.client() && !held.is_closed();
-        match self.with_holding(stateid, now, |held| Ok(is_own(held).then(|| read(held)))) {
-            Ok(Some(outcome)) => outcome,
-            _ if session.siblings().revoked.read(|all| all.contains(&stateid.other))
-                == Some(true) =>
-            {
-                Err(Status::DelegRevoked)
-            }
-            _ => Err(Status::BadStateId),
-        }
-    }
-
-    /// Checks that it is of the session's client. All else is left to the operation.
-    pub fn check_own(
-        &self,
-        session: &Session,
-        stateid: StateId,
-        now: Millis,
-    ) -> Result<(), Status> {
-        self.with_own(session, stateid, now, |_| Ok(()))
-    }
-
     pub fn test_stateid(
         &self,
         session: &Session,
         stateid: StateId,
         now: Millis,
     ) -> Result<(), Status> {
-        self.with_own(session, stateid, now, |held| held.check(held.file(), stateid))
+        self.with_holding(Some(session), stateid, now, |held| held.check(held.file(), stateid))
     }
 
     pub async fn free_stateid(
@@ -89,7 +55,7 @@ impl Table {
         let is_lock = |held: &Arc<Holding>| {
             held.check(held.file(), stateid).map(|()| matches!(held.kind, Kind::Lock { .. }))
         };
-        match self.with_own(session, stateid, now, is_lock) {
+        match self.with_holding(Some(session), stateid, now, is_lock) {
             Err(Status::DelegRevoked) => {
                 session
                     .siblings()
@@ -99,7 +65,8 @@ impl Table {
             }
             is_lock => is_lock?.then_some(()).ok_or(Status::LocksHeld)?,
         }
-        let (lock_state, mut claim) = self.claim_holding(stateid, OwnerKind::Lock, now).await?;
+        let (lock_state, mut claim) =
+            self.claim_holding(Some(session), stateid, OwnerKind::Lock, now).await?;
         if lock_state.volume.is_frozen() {
             return Err(Status::Delay);
         } else if lock_state.has_locks() {

@@ -23,7 +23,7 @@ const OWNER_SWEEPS: u32 = 16;
 
 impl Table {
     /// Meant to run about once a second. It gives `send` the delegations to recall again.
-    pub fn sweep(&self, now: Millis, send: impl FnMut(Arc<Holding>)) {
+    pub fn sweep(&self, now: Millis, mut send: impl FnMut(Arc<Holding>)) {
         let lease = self.settings.lease_millis;
         let tight =
             self.budget.is_tight() || self.clients.len() >= self.settings.max_clients / 8 * 7;
@@ -32,7 +32,8 @@ impl Table {
         self.close_orphans(now);
         self.finish_partings();
         self.forget_waiters(now);
-        self.pursue_recalls(now, send);
+        self.pursue_recalls(now, &mut send);
+        self.recall_unused(now, send);
         for client in self.clients.values() {
             let confirmed = client.is_confirmed();
             let tight = tight
@@ -46,7 +47,11 @@ impl Table {
             };
             self.renew_if_busy(&client, now);
             client.end_if_silent(now, patience);
-            client.lease.ended_at().inspect(|_| self.end_sessions(&client));
+            client.expire_revocations(lease);
+            if client.lease.ended_at().is_some() {
+                self.end_sessions(&client);
+                Self::drop_guards_of(&client);
+            }
             match client.lease.ended_at() {
                 // Its state stands for as long as it could reclaim it.
                 Some(_) if client.memberships.load(Acquire) > 0 || client.has_bequest(now) => {}
@@ -122,6 +127,7 @@ impl Table {
             [&self.delegation_count, &volume.write_delegations].map(|count| count.load(Relaxed)),
             [0; 2]
         );
+        assert_eq!(self.write_delegations.len(), 0);
         assert_eq!((self.sessions.len(), self.waiters.len(), self.partings.len()), (0, 0, 0));
         for client in clients {
             let locks = client.lock_count.load(Relaxed);

@@ -131,6 +131,12 @@ impl Volume {
         delegations
     }
 
+    pub fn opens(&self) -> Vec<Arc<Holding>> {
+        let mut opens = Vec::new();
+        self.files.for_each(|file| opens.extend(file.opens().cloned()));
+        opens
+    }
+
     fn stripe(&self, object: &[u8]) -> &Stripe {
         &self.stripes[FixedState::default().hash_one(object) as usize % self.stripes.len()]
     }

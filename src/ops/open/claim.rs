@@ -1,22 +1,23 @@
 //! The body of OPEN: from what the client claims to an open, and perhaps a delegation.
 
 use super::grant;
+use super::opener::Opener;
 use super::target::{self, Target};
 use crate::backend::{Kind, Object, ObjectId, Rights};
 use crate::namespace::Node;
 use crate::ops::context::{Compound, check_name};
-use crate::ops::delegations::{HOLD, RECORD_HOLD};
+use crate::ops::delegations::{Backoff, HOLD, RECORD_HOLD};
 use crate::ops::handles::pseudo_child;
 use crate::proto::{
     Delegation, DelegationType, OpenArgs, OpenClaim, OpenOk, StateId, Status, WhyNoDelegation,
     open_flag, want,
 };
-use crate::state::{Access, Actor, Intruder, OwnerClaim, Session, Share};
+use crate::state::{Access, Actor, Opened, OwnerClaim, OwnerLabel, Session, Share};
 
 /// RFC 7530 §16.16.5.
 pub(super) async fn open_file(
     cx: &mut Compound<'_>,
-    owner: &mut OwnerClaim,
+    opener: &mut Opener<'_>,
     args: &OpenArgs<'_>,
 ) -> Result<(), Status> {
     let (table, current, share) = (cx.table(), cx.current()?, Share::new(args.access, args.deny)?);
@@ -28,7 +29,8 @@ pub(super) async fn open_file(
             _ => Status::IsDir,
         });
     }
-    table.check_not_moved(owner.gate().client())?;
+    let owner = opener.owner();
+    table.check_not_moved(owner.client())?;
     let volume = &current.export.volume;
     let _reclaim = match args.claim {
         OpenClaim::Null(_) | OpenClaim::Handle => {
@@ -55,14 +57,19 @@ pub(super) async fn open_file(
         })?;
     let file = &target.file;
     check_permission(cx, &target, share, args.claim).await?;
-    let stateid =
-        take_share(cx, owner, &target, share).await.map_err(|status| match args.claim {
+    let is_new = matches!(args.claim, OpenClaim::Null(_) | OpenClaim::Handle);
+    let stateid = take_share(cx, opener, &target, share, !is_new).await.map_err(|status| {
+        match args.claim {
+            // The name has gone since it was looked up, and may be another file's by now.
+            OpenClaim::Null(_) if status == Status::Stale => Status::Delay,
             OpenClaim::Previous(_) if status == Status::ShareDenied => Status::ReclaimConflict,
             _ => status,
-        })?;
+        }
+    })?;
+    let owner = opener.owner();
     if matches!(args.claim, OpenClaim::Previous(_) | OpenClaim::DelegatePrevious(_)) {
         // §9.1.11: a reclaim needs no confirming.
-        owner.gate().confirm();
+        owner.confirm();
     }
 
     let mut delegation = None;
@@ -71,10 +78,7 @@ pub(super) async fn open_file(
     }
     table.settle_bequest(owner, file.file_ref(), reclaimed.is_some(), cx.now);
     let wanted = cx.in_session.as_ref().map_or(0, |place| place.want);
-    if matches!(args.claim, OpenClaim::Null(_) | OpenClaim::Handle)
-        && wanted < want::NOTHING
-        && let Some(access) = grant::worthwhile(cx, owner, file, share)
-    {
+    if is_new && let Some(access) = grant::worthwhile(cx, owner, file, share, wanted) {
         let name =
             if let OpenClaim::Null(name) = args.claim { Some((&current, name)) } else { None };
         delegation = Box::pin(grant::new(cx, owner, name, &target, (share, access))).await;
@@ -83,7 +87,7 @@ pub(super) async fn open_file(
         stateid,
         dir: target.dir_change,
         flags: open_flag::POSIX_LOCKS
-            | if owner.gate().is_confirmed() { 0 } else { open_flag::CONFIRM }
+            | if owner.is_confirmed() { 0 } else { open_flag::CONFIRM }
             | if cx.in_session.is_some() { open_flag::MAY_NOTIFY_LOCK } else { 0 },
         attributes_set: target.attributes_set,
         // RFC 5661 §18.16.3.
@@ -101,7 +105,7 @@ pub(super) async fn open_file(
 /// The file, and the kind of delegation that is reclaimed with it.
 async fn resolve<'c>(
     cx: &Compound<'c>,
-    owner: &OwnerClaim,
+    owner: &OwnerLabel,
     args: &OpenArgs<'_>,
     share: Share,
 ) -> Result<(Target<'c>, Option<Access>), Status> {
@@ -149,17 +153,18 @@ async fn resolve<'c>(
 /// The file of a delegation that is on the export of `near`.
 fn delegated_target<'c>(
     cx: &Compound<'c>,
-    owner: &OwnerClaim,
+    owner: &OwnerLabel,
     (near, stateid): (Node<'c>, StateId),
     share: Share,
 ) -> Result<(Target<'c>, Option<Access>), Status> {
-    let held = cx.table().delegation_of(owner, stateid, cx.now)?;
+    let held = cx.table().delegation_of(cx.session(), owner, stateid, cx.now)?;
     let id = ObjectId::new(held.file().object).ok_or(Status::ServerFault)?;
     let file = near.beside(Object { id, kind: Kind::File });
     held.check(file.file_ref(), stateid)?;
     // A local chmod may be the reason for the recall, and takes no open away.
     let permitted = held.vouches_for(share, cx.storage(&file).uid());
-    Ok((Target { permitted, ..Target::known(file) }, None))
+    let delegated = held.delegation().and_then(|delegation| delegation.permissions());
+    Ok((Target { permitted, delegated, ..Target::known(file) }, None))
 }
 
 async fn check_permission<'c>(
@@ -180,38 +185,77 @@ async fn check_permission<'c>(
     match claim {
         _ if target.permitted => Ok(()),
         OpenClaim::Null(_) | OpenClaim::Handle => cx.storage(file).require(&file.id, needed).await,
-        _ => cx.storage(file).require_or_own(&file.id, needed).await,
+        _ => Box::pin(cx.storage(file).require_or_knew(&file.id, needed, target.delegated)).await,
     }
 }
 
+/// An open that `is_claimed` exists on the client already.
 async fn take_share<'c>(
     cx: &Compound<'c>,
-    owner: &mut OwnerClaim,
+    opener: &mut Opener<'_>,
     target: &Target<'c>,
     share: Share,
+    is_claimed: bool,
 ) -> Result<StateId, Status> {
     let file: &Node<'c> = &target.file;
     let (table, storage) = (cx.table(), cx.storage(file));
-    let attempt = |now| {
-        let actor = Actor { now, ..cx.actor() };
-        match table.reserve(actor, owner, file.file_ref(), share) {
-            Err(Status::Delay) => cx.clear_way(file, Intruder::opening(owner, share), now)?,
-            outcome => return outcome,
-        }
-        table.reserve(actor, owner, file.file_ref(), share)
-    };
-    let reservation = cx.patiently(HOLD, attempt).await?;
+    let opened = put_on_file(cx, opener, file, share, is_claimed).await?;
     let prepare = async {
-        cx.patiently(RECORD_HOLD, |_| file.export.volume.enrol(owner)).await?;
+        cx.patiently(RECORD_HOLD, |_| file.export.volume.enrol(opener.owner())).await?;
+        let guards = storage.keep_open(&file.id, share).await?;
         if target.truncate {
             Box::pin(storage.set_size(&file.id, 0)).await?;
             Box::pin(storage.settle(&file.id)).await?;
         }
-        Ok(())
+        Ok(guards)
     };
-    if let Err(status) = prepare.await {
-        table.cancel_open(owner, reservation);
-        return Err(status);
+    let (prepared, stateid) = (prepare.await, opened.stateid);
+    let finish = |claim: &mut OwnerClaim| match prepared {
+        Ok(guards) => {
+            table.keep_guards(claim, &opened.open, guards);
+            Ok(stateid)
+        }
+        Err(status) => {
+            table.cancel_open(claim, opened);
+            Err(status)
+        }
+    };
+    opener.with_claim(cx, finish).await?
+}
+
+/// Recalls the delegations that the open conflicts with, and waits for those that are in its way.
+async fn put_on_file<'c>(
+    cx: &Compound<'c>,
+    opener: &mut Opener<'_>,
+    file: &Node<'c>,
+    share: Share,
+    is_claimed: bool,
+) -> Result<Opened, Status> {
+    let (table, uid, mut backoff) = (cx.table(), cx.storage(file).uid(), Backoff::up_to(HOLD));
+    loop {
+        let actor = Actor { now: backoff.now(cx), ..cx.actor() };
+        let attempt = |claim: &mut OwnerClaim| {
+            let recall = |owner: &OwnerLabel| {
+                let send = |held| cx.shared().post.recall(held);
+                table.recall_for_open(file.file_ref(), owner, share, actor.now, send);
+            };
+            let reservation = match table.reserve(actor, claim, file.file_ref(), share, is_claimed)
+            {
+                Err(Status::Delay) => {
+                    // The delegation of a silent client goes at once.
+                    recall(claim.gate());
+                    table.reserve(actor, claim, file.file_ref(), share, is_claimed)?
+                }
+                outcome => outcome?,
+            };
+            if share.allows(Access::Write) {
+                recall(claim.gate());
+            }
+            Ok(table.finish_open(actor, reservation, uid))
+        };
+        match opener.with_claim(cx, attempt).await? {
+            Err(Status::Delay) if backoff.may_pause(cx) => backoff.pause(cx).await,
+            outcome => return outcome,
+        }
     }
-    Ok(table.finish_open(cx.actor(), reservation, storage.uid()))
 }

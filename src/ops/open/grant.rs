@@ -4,9 +4,10 @@ use super::target::Target;
 use crate::backend::{Alarm, Interest};
 use crate::namespace::Node;
 use crate::ops::context::Compound;
-use crate::proto::{Ace, Delegation, ReadDelegation, SpaceLimit, StateId, WriteDelegation};
+use crate::ops::permissions::permissions_of;
+use crate::proto::{Ace, Delegation, ReadDelegation, SpaceLimit, StateId, WriteDelegation, want};
 use crate::runtime::Pace;
-use crate::state::{Access, Offer, OwnerClaim, Proposal, Share};
+use crate::state::{Access, Offer, OwnerLabel, Proposal, Share};
 
 /// Allows nothing, so the client asks with ACCESS for each user.
 const PERMISSIONS: Ace<'static> = Ace { kind: 0, flags: 0, mask: 0, who: b"" };
@@ -30,7 +31,7 @@ fn on_the_wire(access: Access, stateid: StateId, recall: bool) -> Delegation<'st
 
 async fn offer<'c>(
     cx: &Compound<'c>,
-    opener: &OwnerClaim,
+    opener: &OwnerLabel,
     file: &Node<'c>,
     share: Share,
     access: Access,
@@ -40,14 +41,21 @@ async fn offer<'c>(
     cx.table().offer(cx.actor(), opener, proposal).await.ok()
 }
 
-/// The kind of delegation that a new open should get, if any.
+/// The kind of delegation that a new open should get, if any. The client may have `wanted` one.
 pub(super) fn worthwhile(
     cx: &Compound<'_>,
-    opener: &OwnerClaim,
+    opener: &OwnerLabel,
     file: &Node<'_>,
     share: Share,
+    wanted: u32,
 ) -> Option<Access> {
-    let access = if share.allows(Access::Write) { Access::Write } else { Access::Read };
+    let access = match (Access::ALL.map(|access| share.allows(access)), wanted) {
+        (_, want::NOTHING..) => return None,
+        ([true, false], _) => Access::Read,
+        ([true, true], _) | (_, want::WRITE | want::ANY) => Access::Write,
+        // What a client only writes, such as a log or an upload, is for others to read.
+        _ => return None,
+    };
     (file.export.delegations && cx.table().should_delegate(opener, file.file_ref(), access, cx.now))
         .then_some(access)
 }
@@ -55,32 +63,34 @@ pub(super) fn worthwhile(
 /// Delegates the file, which may have been found by a `name` in a directory, unless something comes in the way.
 pub(super) async fn new<'c>(
     cx: &mut Compound<'c>,
-    opener: &OwnerClaim,
+    opener: &OwnerLabel,
     name: Option<(&Node<'c>, &[u8])>,
     Target { file, .. }: &Target<'c>,
     (share, access): (Share, Access),
 ) -> Option<Delegation<'static>> {
     let (table, storage) = (cx.table(), cx.storage(file));
-    let offer = offer(cx, opener, file, share, access).await?;
+    let held = offer(cx, opener, file, share, access).await?.suspend();
     let secure = async {
-        let delegation = offer.holding.delegation()?;
+        let delegation = held.delegation()?;
         let interest = if access == Access::Write { Interest::Write } else { Interest::Read };
-        let alarm = Alarm::new(cx.shared().post.alarm_for(&offer.holding));
+        let alarm = Alarm::new(cx.shared().post.alarm_for(&held));
         let watch =
             storage.call(Pace::Brief, |backend, cx| backend.watch(cx, &file.id, interest, &alarm));
         delegation.keep_watch(Box::new(watch.await.ok()?));
-        delegation.set_base_change(storage.attributes(&file.id).await.ok()?.change);
-        table.place(&offer, false, cx.now).then_some(())?;
+        let attributes = storage.attributes(&file.id).await.ok()?;
+        delegation.set_base_change(attributes.change);
+        delegation.set_permissions(permissions_of(&attributes));
+        table.place(&table.resume_offer(&held, cx.now).await?, false, cx.now).then_some(())?;
         let Some((dir, name)) = name else { return Some(()) };
         // The client will take the name for granted too, and it may have moved before all this.
         (storage.lookup(&dir.id, name).await.ok()?.id == file.id).then_some(())
     };
     if secure.await.is_none() {
-        table.retract(offer);
+        table.retract(table.resume_offer(&held, cx.now).await?);
         return None;
     }
-    let (holding, stateid) = table.delegate(offer);
-    cx.granted = Some(holding);
+    let stateid = table.delegate(&held);
+    cx.granted = Some(held);
     Some(on_the_wire(access, stateid, false))
 }
 
@@ -88,7 +98,7 @@ pub(super) async fn new<'c>(
 /// a callback path nor a watch.
 pub(super) async fn reclaimed<'c>(
     cx: &Compound<'c>,
-    opener: &OwnerClaim,
+    opener: &OwnerLabel,
     file: &Node<'c>,
     (share, access): (Share, Access),
 ) -> Option<Delegation<'static>> {
@@ -97,7 +107,7 @@ pub(super) async fn reclaimed<'c>(
         cx.table().retract(offer);
         return None;
     }
-    let (holding, stateid) = cx.table().delegate(offer);
-    cx.table().recall_with_grant(&holding, cx.now);
+    let stateid = cx.table().delegate(&offer.holding);
+    cx.table().recall_with_grant(&offer.holding, cx.now);
     Some(on_the_wire(access, stateid, true))
 }

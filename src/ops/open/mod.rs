@@ -2,12 +2,14 @@
 
 mod claim;
 mod grant;
+mod opener;
 mod target;
 
 use std::sync::Arc;
 
+use self::opener::Opener;
 use super::context::Compound;
-use super::sequence::{in_sequence, request};
+use super::sequence::{conclude, in_sequence, request};
 use crate::proto::{
     CloseArgs, CreateHow, OpenArgs, OpenClaim, OpenConfirmArgs, OpenDowngradeArgs, StateId, Status,
 };
@@ -30,6 +32,13 @@ pub(super) async fn open(cx: &mut Compound<'_>, args: &OpenArgs<'_>) -> Result<(
         return Err(Status::BadXdr);
     }
     let mut claim = cx.table().claim_opener(args.owner, cx.in_session.is_some(), cx.now).await?;
+    if cx.in_session.is_some() {
+        let mut opener = Opener::InSession(claim.gate().clone(), args.owner);
+        drop(claim);
+        let outcome = claim::open_file(cx, &mut opener, args).await;
+        conclude(cx, opener.owner());
+        return outcome;
+    }
     let request = request(cx, args.seqid, Some(CLIENTID_AT));
     // Until the owner is confirmed, a new OPEN takes the place of the one before. §16.18.5 says so
     // of one out of sequence; after one in sequence the client would never close the first either.
@@ -37,7 +46,9 @@ pub(super) async fn open(cx: &mut Compound<'_>, args: &OpenArgs<'_>) -> Result<(
         cx.table().drop_holdings(&mut claim);
         claim.sequence = Default::default();
     }
-    let open = async |cx: &mut Compound<'_>, owner: &mut _| claim::open_file(cx, owner, args).await;
+    let open = async |cx: &mut Compound<'_>, claim: &mut OwnerClaim| {
+        claim::open_file(cx, &mut Opener::Claimed(claim), args).await
+    };
     let outcome = in_sequence(cx, &mut claim, request, open).await;
     // Any flavor gets this far there, so it must leave nothing on another's account.
     if is_pseudo && !claim.gate().is_confirmed() && !cx.table().has_holdings(&mut claim) {

@@ -7,6 +7,7 @@ use crate::ops::set_attributes::{NewAttributes, TIMES};
 use crate::ops::storage::{Storage, change_info};
 use crate::proto::{Attr, Bitmap, ChangeInfo, CreateHow, Status, Verifier};
 use crate::runtime::Pace;
+use crate::state::Permissions;
 
 /// How often a name may come and go under one OPEN before the client is told to try again.
 const ATTEMPTS: usize = 4;
@@ -19,6 +20,8 @@ pub(super) struct Target<'c> {
     pub attributes_set: Bitmap,
     /// The caller may use it whatever its mode says, as whoever makes a file may.
     pub permitted: bool,
+    /// Its permissions under the delegation that the open was made under.
+    pub delegated: Option<Permissions>,
     /// It is to be emptied once the open is granted.
     pub truncate: bool,
 }
@@ -27,7 +30,14 @@ impl<'c> Target<'c> {
     /// A file that the client has had open, and does not find by name.
     pub fn known(file: Node<'c>) -> Self {
         let dir_change = ChangeInfo { atomic: false, before: 0, after: 0 };
-        Self { file, dir_change, attributes_set: Bitmap::EMPTY, permitted: false, truncate: false }
+        Self {
+            file,
+            dir_change,
+            attributes_set: Bitmap::EMPTY,
+            permitted: false,
+            delegated: None,
+            truncate: false,
+        }
     }
 }
 
@@ -169,6 +179,7 @@ async fn finish<'c>(
         dir_change: change_info(created.dir),
         attributes_set: initial.mask,
         permitted: true,
+        delegated: None,
         truncate: false,
     })
 }

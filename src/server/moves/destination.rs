@@ -122,11 +122,7 @@ impl Estate {
                     let seal = snapshot.seal.ok_or("the snapshot is not complete")?;
                     reception.hook(Phase::Prepare)?;
                     let store = reception.commit(&snapshot, seal)?;
-                    self.watch_delegations(
-                        &store,
-                        reception.slot.spec.delegations,
-                        seal.frozen_at.into(),
-                    );
+                    self.hold_files(&store, reception.slot.spec.delegations, seal.frozen_at.into());
                     let (summary, clients) = store.volume.summary();
                     let export = reception.slot.name.to_string();
                     Ok(report::Move {

@@ -32,7 +32,8 @@ use crate::backend::{
 };
 use crate::migration::{Event, Options, Phase, Role};
 use crate::namespace::{Location, Name, Store};
-use crate::state::{Access, ReplyLog, Table};
+use crate::ops::{open_guard, permissions_of};
+use crate::state::{Access, Guards, ReplyLog, Table};
 
 /// The server's own calls to a back end.
 const OWN_CALL: Context<'static> = Context::blocking(Caller::new(0, 0, &[]));
@@ -177,8 +178,8 @@ impl Estate {
     }
 
     /// Has the back end watch each delegated file. One that it cannot watch, or that has changed
-    /// `since` nobody did, is recalled.
-    fn watch_delegations(&self, store: &Store, may_stay: bool, since: Timestamp) {
+    /// `since` nobody did, is recalled. Then tells the back end of each open.
+    fn hold_files(&self, store: &Store, may_stay: bool, since: Timestamp) {
         let (table, post) = (&self.shared.table, &self.shared.post);
         for held in store.volume.delegations() {
             let watch = || {
@@ -192,11 +193,23 @@ impl Estate {
                 delegation.keep_watch(Box::new(
                     store.backend.watch(&OWN_CALL, &file, interest, &alarm).ok()?,
                 ));
-                (store.backend.attributes(&OWN_CALL, &file).ok()?.changed < since).then_some(())
+                let attributes = store.backend.attributes(&OWN_CALL, &file).ok()?;
+                delegation.set_permissions(permissions_of(&attributes));
+                (attributes.changed < since).then_some(())
             };
             if !may_stay || watch().is_none() {
                 table.recall(&held, now(), |held| post.recall(held));
             }
+            table.delegate(&held);
+        }
+        for open in store.volume.opens() {
+            // A file that cannot be kept open is still served by its id, for as long as it has a name.
+            let guard = |access| {
+                let file = ObjectId::new(open.file().object)?;
+                open.share().allows(access).then_some(())?;
+                open_guard(&*store.backend, &OWN_CALL, &file, access).ok()
+            };
+            table.replace_guards(&open, Access::ALL.map(guard));
         }
     }
 }
@@ -215,13 +228,11 @@ fn wall_clock() -> Timestamp {
     Timestamp { seconds: since.as_secs() as i64, nanos: since.subsec_nanos() }
 }
 
-fn drop_watches(store: &Store) {
-    store
-        .volume
-        .delegations()
-        .iter()
-        .filter_map(|held| held.delegation())
-        .for_each(|it| it.drop_watch());
+/// Undoes [`Estate::hold_files`], so that the back end can close all of its files.
+fn release_files(table: &Table, store: &Store) {
+    let delegations = store.volume.delegations();
+    delegations.iter().filter_map(|held| held.delegation()).for_each(|it| it.drop_watch());
+    store.volume.opens().iter().for_each(|open| table.replace_guards(open, Guards::default()));
 }
 
 fn failed(message: String) -> Refusal {

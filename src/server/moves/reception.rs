@@ -131,11 +131,7 @@ impl<'e> Reception<'e> {
             if talk.say(&Note::Taken).and_then(|()| talk.receive_within(FAREWELL)).is_ok() {
                 store.volume.expect_clients(now());
             }
-            self.estate.watch_delegations(
-                &store,
-                self.slot.spec.delegations,
-                seal.frozen_at.into(),
-            );
+            self.estate.hold_files(&store, self.slot.spec.delegations, seal.frozen_at.into());
             return Ok(());
         }
     }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use super::talk::{Note, describe};
-use super::{Outcome, Placement, Transit, drop_watches, touch_top};
+use super::{Outcome, Placement, Transit, release_files, touch_top};
 use crate::backend::Timestamp;
 use crate::migration::{Phase, Role};
 use crate::proto::ClientId;
@@ -98,7 +98,7 @@ impl Estate {
 
     /// What follows that. `slot` is as it was before.
     pub(super) fn let_go(&self, slot: &Slot, mut placement: Placement) {
-        drop_watches(&slot.store);
+        release_files(&self.shared.table, &slot.store);
         if slot.has_volume {
             // The list is from just before the freeze, which a look at every file would have drawn out.
             let (export, table) = (slot.store.identity.id.0, &self.shared.table);
@@ -178,7 +178,7 @@ impl Estate {
             // The log has its failure, and the storage was never given up.
             abort().ok();
         } else {
-            self.watch_delegations(&store, slot.spec.delegations, since.unwrap_or_default());
+            self.hold_files(&store, slot.spec.delegations, since.unwrap_or_default());
         }
         tracing::info!("{} is served here again", slot.name);
         // Without the record the next start finds the export in doubt, which is safe.

@@ -10,7 +10,7 @@ use foldhash::HashSet;
 use super::placement::Peer;
 use super::talk::{Note, Talk, describe};
 use super::{
-    OWN_CALL, Outcome, Placement, Transit, drop_watches, touch_top, wait_until, wall_clock,
+    OWN_CALL, Outcome, Placement, Transit, release_files, touch_top, wait_until, wall_clock,
 };
 use crate::backend::Timestamp;
 use crate::migration::snapshot::{Seal, Snapshot, Terms, add_reply};
@@ -175,7 +175,7 @@ impl<'e> Trip<'e> {
 
     /// Has the hook release the storage.
     pub fn release(&mut self) -> Outcome {
-        drop_watches(&self.slot.store);
+        release_files(&self.estate.shared.table, &self.slot.store);
         self.close_files().and_then(|()| self.hook(Phase::Release))
     }
 

@@ -14,9 +14,7 @@ fn none_is_granted_until_cb_null_is_answered() {
         holder.service = CallbackService::new();
         holder.register(1);
         holder.answer_probe();
-        for (name, access) in
-            [("read", share::READ), ("write", share::WRITE), ("both", share::BOTH)]
-        {
+        for (name, access) in [("read", share::READ), ("both", share::BOTH)] {
             let held = holder.delegated(name, access);
             assert_ne!(held.stateid.other, held.open.other);
         }
@@ -65,6 +63,15 @@ fn none_is_granted_against_another_clients_open() {
             peer.open_with(&mut owner, &root, open).unwrap();
             assert_eq!(holder.open(name, ours).is_some(), granted, "{name}");
         }
+    });
+}
+
+#[test]
+fn an_open_that_only_writes_gets_none_and_rules_out_a_read_delegation_for_its_own_client() {
+    serving(ALL_STORES, |rig, _| {
+        let mut holder = Holder::new(rig);
+        assert!(holder.open_new("file", share::WRITE).is_none());
+        assert!(holder.open("file", share::READ).is_none());
     });
 }
 

@@ -233,3 +233,18 @@ fn a_removed_file_is_stale_to_operations_that_need_nothing_from_it() {
         }
     });
 }
+
+#[test]
+fn a_read_under_an_open_to_write_is_not_denied_by_that_open_itself() {
+    let rig = Rig::memory();
+    let mut peer = rig.peer();
+    let (file, mut owner) = (peer.file("file", 0o666), peer.owner());
+    let open = peer.open(&mut owner, share::WRITE, share::BOTH).unwrap().stateid;
+    let lock = owner.sibling("locker").first_lock(&mut owner, open, (LockType::Write, 0, 1));
+    let lock = peer.on(&file, lock).last();
+    peer.expect(&[
+        (&file, read(open, 0, 1), Status::Ok),
+        (&file, read(lock, 0, 1), Status::Ok),
+        (&file, read(ANONYMOUS, 0, 1), Status::Locked),
+    ]);
+}

@@ -29,6 +29,7 @@ const CHANGES: &[Event] = &[
         let how = CreateHow::Unchecked(fattr!(size: 0));
         vec![Op::PutRootFh, Op::Open(owner.create(held.name.as_bytes(), how))]
     },
+    |held, owner| on_file(held, owner.test((LockType::Write, 0, 1))),
     |held, _| on_file(held, write(ANONYMOUS, 0, b"x")),
     |held, _| on_file(held, write(StateId::READ_BYPASS, 0, b"x")),
     |held, _| on_file(held, truncate(ANONYMOUS, 0)),
@@ -123,7 +124,7 @@ fn the_holders_own_requests_recall_nothing() {
             read(ANONYMOUS, 0, 1),
             COMMIT,
             truncate(held.stateid, 4),
-            set_attr(fattr!(mode: 0o660)),
+            set_attr(fattr!(mode: 0o766)),
             get_attr(&[Attr::Change, Attr::Size]),
             locker.test(span),
             locker.first_lock(&mut holder.owner, held.open, span),
@@ -147,22 +148,101 @@ fn the_holder_is_known_on_a_new_connection_by_a_renew_or_by_a_stateid_in_the_com
     rig.peer().call(&[put(&held.file), write(held.stateid, 0, b"x"), size]).ok();
     let mut renewed = rig.peer();
     renewed.call(&[Op::Renew(holder.id())]).ok();
-    renewed.call(&[put(&held.file), size, set_attr(fattr!(mode: 0o660))]).ok();
+    renewed.call(&[put(&held.file), size, set_attr(fattr!(mode: 0o766))]).ok();
     rig.peer().call(&[put(&held.file), size, Op::DelegReturn(held.stateid)]).ok();
     holder.assert_undisturbed(&rig);
 }
 
 #[test]
-fn an_open_under_a_delegation_outlasts_a_local_chmod() {
-    serving(&[Store::Privileged], |rig, peer| {
-        let mut holder = Holder::new(rig);
-        let (held, root) = (holder.delegated("file", share::BOTH), peer.root());
-        std::os::unix::fs::chown(rig.path("file"), Some(0), None).unwrap();
-        fs::set_permissions(rig.path("file"), fs::Permissions::from_mode(0o600)).unwrap();
+fn an_open_to_write_recalls_its_clients_read_delegation_and_others_wait_for_that() {
+    serving(ALL_STORES, |rig, peer| {
+        let (mut holder, mut reader) = (Holder::new(rig), peer.owner());
+        let held = holder.delegated("file", share::READ);
+        assert!(holder.open("file", share::BOTH).is_none());
         holder.accept_recall(&held);
-        let open = |name| Op::Open(holder.owner.sibling(name).claim(held.claim(), share::BOTH));
-        assert_eq!(rig.user(BOB).on(&root, open("of bob")).status, Status::Access);
-        holder.peer.on(&root, open("of alice")).ok();
+        // Until the return, the holder may give itself an exclusive lock.
+        assert_eq!(peer.open(&mut reader, share::READ, share::NONE).err(), Some(Status::Delay));
+        holder.give_back(&held);
+        peer.open(&mut reader, share::READ, share::NONE).unwrap();
+    });
+}
+
+#[test]
+fn beside_another_clients_open_an_open_to_write_waits_for_its_own_read_delegation() {
+    serving(ALL_STORES, |rig, peer| {
+        let (mut holder, mut reader, root) = (Holder::new(rig), peer.owner(), peer.root());
+        let held = holder.delegated("file", share::READ);
+        peer.open(&mut reader, share::READ, share::NONE).unwrap();
+        let writing = |holder: &mut Holder| {
+            holder.claim((&root, "file"), OpenClaim::Null(b"file"), share::BOTH).map(drop)
+        };
+        assert_eq!(writing(&mut holder), Err(Status::Delay));
+        holder.accept_recall(&held);
+        holder.claim((&root, "file"), held.claim(), share::READ).unwrap();
+        holder.give_back(&held);
+        assert_eq!(writing(&mut holder), Ok(()));
+    });
+}
+
+#[test]
+fn a_write_delegation_is_recalled_once_its_file_is_no_longer_open_to_write() {
+    serving(ALL_STORES, |rig, _| {
+        let mut holder = Holder::new(rig);
+        let [_open, closed] = ["open", "closed"].map(|name| holder.delegated(name, share::BOTH));
+        let reads = holder.delegated("reads", share::READ);
+        holder.close(&reads);
+        holder.close(&closed);
+        holder.accept_recall(&closed);
+        holder.give_back(&closed);
+        assert_eq!(rig.server().shared.table.recall_counts(), (1, 0));
+    });
+}
+
+#[test]
+fn what_any_user_may_have_opened_under_a_delegation_outlasts_a_local_chmod() {
+    for (mode, writing) in [(0o666, Status::Ok), (0o644, Status::Access)] {
+        serving(&[Store::Privileged], |rig, peer| {
+            let (mut holder, root) = (Holder::new(rig), peer.root());
+            peer.file("file", mode);
+            let held = holder.open("file", share::BOTH).unwrap();
+            std::os::unix::fs::chown(rig.path("file"), Some(0), None).unwrap();
+            fs::set_permissions(rig.path("file"), fs::Permissions::from_mode(0o600)).unwrap();
+            holder.accept_recall(&held);
+            let open =
+                |name, access| Op::Open(holder.owner.sibling(name).claim(held.claim(), access));
+            rig.user(BOB).expect(&[
+                (&held.file, read(held.stateid, 0, 1), Status::Ok),
+                (&held.file, write(held.stateid, 0, b"x"), writing),
+                (&root, open("reader", share::READ), Status::Ok),
+                (&root, open("writer", share::BOTH), writing),
+                (&held.file, read(ANONYMOUS, 0, 1), Status::Access),
+            ]);
+            holder.peer.on(&root, open("of alice", share::BOTH)).ok();
+        });
+    }
+}
+
+#[test]
+fn the_holders_chmod_that_takes_a_right_away_waits_for_the_opens_made_under_the_delegation() {
+    serving(MULTI_USER, |rig, peer| {
+        let (mut holder, mut bob, root) = (Holder::new(rig), rig.user(BOB), peer.root());
+        peer.file("file", 0o600);
+        let held = holder.open("file", share::BOTH).unwrap();
+        let chmod = |mode| {
+            Op::SetAttr(SetAttrArgs { stateid: held.stateid, attributes: fattr!(mode: mode) })
+        };
+        holder.peer.expect(&[
+            (&held.file, chmod(0o666), Status::Ok),
+            (&held.file, chmod(0o644), Status::Delay),
+        ]);
+        holder.accept_recall(&held);
+        bob.on(&held.file, write(held.stateid, 0, b"a")).ok();
+        let (mut owner, claim) = (holder.owner.sibling("of bob"), held.claim());
+        let open = bob.open_with(&mut owner, &root, |owner| owner.claim(claim, share::BOTH));
+        holder.give_back(&held);
+        holder.peer.on(&held.file, set_attr(fattr!(mode: 0o644))).ok();
+        bob.on(&held.file, write(open.unwrap().stateid, 1, b"b")).ok();
+        assert_eq!(peer.content(&held.file), b"ab23456789");
     });
 }
 
@@ -271,7 +351,7 @@ fn seen_by_another(
 }
 
 #[test]
-fn getattr_asks_the_writer_and_change_rises_each_time_once_the_file_is_modified() {
+fn getattr_asks_the_writer_and_change_rises_each_time_that_it_reports_changes() {
     serving(ALL_STORES, |rig, peer| {
         let mut holder = Holder::new(rig);
         let held = holder.delegated("file", share::BOTH);
@@ -281,10 +361,8 @@ fn getattr_asks_the_writer_and_change_rises_each_time_once_the_file_is_modified(
         peer.on(&held.file, get_attr(&[Attr::Mode, Attr::Type])).ok();
         let mut last = seen_by_another(rig, &mut holder, &held, base, size);
         assert_eq!(last, (base, size, (time.seconds, time.nanos)));
-        // The holder may give the same change each time, and once modified is modified for good.
-        for (change, size) in
-            [(base + 1, size), (base + 1, size), (base + 1, 99), (base, 5), (base, size)]
-        {
+        // The holder may give the same change each time.
+        for (change, size) in [(base + 1, size), (base + 1, size), (base + 1, 99), (base, 5)] {
             let seen = seen_by_another(rig, &mut holder, &held, change, size);
             assert!(
                 seen.0 > last.0 && seen.1 == size && seen.2 >= last.2,
@@ -303,6 +381,55 @@ fn getattr_asks_the_writer_and_change_rises_each_time_once_the_file_is_modified(
         assert!(after.change.unwrap() >= last.0);
         assert_eq!(after.size, Some(size));
     });
+}
+
+const LONG_AGO: Time = Time { seconds: 1_000_000_000, nanos: 0 };
+
+fn set_long_ago(holder: &mut Holder, held: &Held) {
+    let attributes = fattr!(time_modify_set: SetTime::ClientTime(LONG_AGO));
+    holder.peer.on(&held.file, Op::SetAttr(SetAttrArgs { stateid: held.stateid, attributes })).ok();
+}
+
+#[test]
+fn getattr_keeps_the_time_that_the_writer_has_set_after_sending_its_changes() {
+    serving(ALL_STORES, |rig, _| {
+        let mut holder = Holder::new(rig);
+        let held = holder.delegated("file", share::BOTH);
+        let (base, size) = (holder.peer.change(&held.file), CONTENT.len() as u64);
+        let dirty = seen_by_another(rig, &mut holder, &held, base + 1, size);
+        holder.peer.on(&held.file, write(held.stateid, 0, b"x")).ok();
+        set_long_ago(&mut holder, &held);
+        let clean = seen_by_another(rig, &mut holder, &held, base, size);
+        assert!(clean.0 > dirty.0);
+        assert_eq!(clean.2, (LONG_AGO.seconds, 0));
+    });
+}
+
+#[test]
+fn an_answer_to_cb_getattr_that_the_setting_of_a_time_overtakes_changes_no_time() {
+    // On a busy machine, the answer may come too late to count.
+    let seen = eventually(&[Status::Delay], || {
+        let rig = Rig::memory();
+        let mut holder = Holder::new(&rig);
+        let held = holder.delegated("file", share::BOTH);
+        let base = holder.peer.change(&held.file);
+        let mut asker = rig.peer().starting(&on_file(&held, get_attr(&[Attr::TimeModify])));
+        let question = holder.service.expect(Asked::GetAttr { file: held.file.clone() });
+        set_long_ago(&mut holder, &held);
+        question.answer_attributes(base + 1, CONTENT.len() as u64);
+        asker.receive().1.outcome()
+    });
+    assert_eq!(seen.attributes(1).time_modify, Some(LONG_AGO));
+}
+
+#[test]
+fn getattr_does_not_wait_for_a_writer_that_has_rebooted() {
+    let rig = Rig::memory();
+    let mut holder = Holder::new(&rig);
+    let held = holder.delegated("file", share::BOTH);
+    (holder.peer, holder.service) = (rig.peer(), CallbackService::new());
+    holder.register(2);
+    assert_eq!(rig.peer().attributes(&held.file).size, Some(CONTENT.len() as u64));
 }
 
 #[test]

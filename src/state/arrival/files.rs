@@ -10,7 +10,7 @@ use crate::proto::{StateId, Status};
 use crate::state::budget::LOCK_BYTES;
 use crate::state::delegations::Delegation;
 use crate::state::file::FileState;
-use crate::state::holding::{Kind, OpenModes, take_apart};
+use crate::state::holding::{Kind, OpenModes};
 use crate::state::image::*;
 use crate::state::share::ShareSet;
 use crate::state::sync::atomic::Ordering::Relaxed;
@@ -30,15 +30,15 @@ impl Arrival<'_> {
         object: &Arc<[u8]>,
         kind: Kind,
     ) -> Result<Arc<Holding>> {
-        let (table, (issuer, slot)) = (self.table, take_apart(&stateid.other));
+        let table = self.table;
         let client = claim.gate().client.clone();
         let conflict = || ArrivalError::StateIdConflict(client.name.clone());
         if stateid.is_reserved()
-            || (issuer == table.settings.issuer && !table.holdings.is_spent(slot))
+            || table.settings.slot_of(&stateid.other).is_some_and(|it| !table.holdings.is_spent(it))
         {
             return Err(conflict());
         }
-        table.check_room(claim).map_err(|_| ArrivalError::Full)?;
+        table.check_room(claim.gate()).map_err(|_| ArrivalError::Full)?;
         let place = (&self.volume, object.clone());
         table.add_holding_as(Some(stateid), 0, claim, place, kind).map_err(|status| match status {
             Status::Resource => ArrivalError::Full,
@@ -144,7 +144,6 @@ impl Arrival<'_> {
         let access = if image.writes { Access::Write } else { Access::Read };
         let delegation = Delegation::new(access, modes_of(&image.grant)?, image.handle.0, u64::MAX);
         delegation.set_base_change(image.base_change);
-        delegation.note_modified(image.modified);
         let kind = Kind::Delegation(Box::new(delegation));
         let held = self.add_holding(&mut claim, image.grant.stateid, object, kind)?;
         self.place(&mut claim, &held, |file| {

@@ -75,6 +75,8 @@ pub(crate) struct Arrival<'t> {
     /// A hash of the image of each open.
     opens: HashMap<Other, u64>,
     recalled: Vec<Arc<Holding>>,
+    /// By client: the revoked delegations that it has yet to free.
+    revoked: HashMap<ClientId, Vec<Other>>,
 }
 
 fn answers_of<'a>(image: &OwnerImage<'a>) -> impl Iterator<Item = Answered> + use<'a> {
@@ -135,6 +137,7 @@ impl<'t> Arrival<'t> {
             mergers,
             opens,
             recalled,
+            revoked: HashMap::default(),
         }
     }
 
@@ -224,7 +227,11 @@ impl<'t> Arrival<'t> {
         }
         let mut claim = Self::claim(owner)?;
         claim.last_used = now;
-        if *is_resident {
+        if image.kind == OwnerKind::Delegation {
+            let bodies = image.answered.iter().filter(|it| it.status == Status::DelegRevoked);
+            let others = bodies.flat_map(|it| it.body.0.as_chunks().0).copied();
+            self.revoked.insert(owner.client.id, others.collect());
+        } else if *is_resident {
             self.mergers.insert(image.number, answers_of(image).collect());
         } else {
             (claim.sequence, claim.merged) = (Sequence::default(), now);
@@ -316,6 +323,11 @@ impl<'t> Arrival<'t> {
                 let mut claim = Self::claim(owner)?;
                 claim.merged = now;
                 answers.into_iter().for_each(|answered| claim.sequence.merge(answered));
+            }
+        }
+        for (client, _) in &self.current {
+            for other in self.revoked.remove(&client.id).unwrap_or_default() {
+                client.note_revoked(other, &self.volume, now);
             }
         }
         let mut recalled = std::mem::take(&mut self.recalled);

@@ -20,7 +20,7 @@ impl Fixture {
     /// How many recalls a REMOVE sends, and whether it may go on.
     fn remove(&self, now: u64) -> (usize, Result<(), Status>) {
         let mut sent = 0;
-        let remover = Intruder::of_names(Actor { connection: 1, ..at(now) });
+        let remover = Intruder::against_all(Actor { connection: 1, ..at(now) });
         let outcome = self.table.clear_way(self.file("f"), remover, Millis(now), |_| sent += 1);
         (sent, outcome)
     }
@@ -75,7 +75,7 @@ fn a_recalled_file_is_not_delegated_again_for_a_while() {
     let fx = Fixture::new();
     let (client, _, stateid) = fx.writer("a");
     assert_eq!([fx.remove(5), fx.remove(5)], [(1, Err(Status::Delay)), (0, Err(Status::Delay))]);
-    ready(fx.table.return_delegation(fx.file("f"), stateid, Millis(5))).unwrap();
+    ready(fx.table.return_delegation(None, fx.file("f"), stateid, Millis(5))).unwrap();
     assert_eq!(fx.remove(5), (0, Ok(())));
     assert!(fx.delegate(4 + CONTENDED_MILLIS, client, "f", Access::Write).is_none());
     let intrusion = fx.volume.intrude(b"f");
@@ -92,15 +92,30 @@ fn a_recall_is_repeated_until_it_is_taken_and_revoked_after_a_lease_that_stays()
     let (client, held, stateid) = fx.writer("a");
     assert_eq!(fx.remove(10), (1, Err(Status::Delay)));
     assert_eq!(fx.sweep_with(1000, client), 0, "the first is still on its way");
-    held.note_recall_outcome(false);
+    held.note_recall_outcome(RecallOutcome::Failed);
     assert_eq!(fx.sweep_with(2000, client), 1);
-    held.note_recall_outcome(true);
+    held.note_recall_outcome(RecallOutcome::Acknowledged);
     assert_eq!(fx.sweep_with(10 + LEASE, client), 0);
     assert_eq!(fx.write(10 + LEASE, "f", stateid), Ok(Grant::Opener));
     fx.sweep_with(11 + LEASE, client);
     assert_eq!(fx.write(11 + LEASE, "f", stateid), Err(Status::BadStateId));
     assert_eq!(fx.table.renew(at(11 + LEASE), client), Ok(()));
     assert!(fx.delegate(2 * LEASE, client, "f", Access::Write).is_none(), "it failed a recall");
+    fx.assert_drains();
+}
+
+#[test]
+fn a_delegation_that_its_client_disowns_for_a_lease_goes_without_a_revocation() {
+    let fx = Fixture::new();
+    let (client, held, stateid) = fx.writer("a");
+    assert_eq!(fx.remove(0), (1, Err(Status::Delay)));
+    for (now, outcome) in [(LEASE, Ok(Grant::Opener)), (LEASE + 1, Err(Status::BadStateId))] {
+        held.note_recall_outcome(RecallOutcome::Disowned);
+        fx.sweep_with(now, client);
+        assert_eq!(fx.write(now, "f", stateid), outcome);
+    }
+    assert_eq!(fx.table.recall_counts(), (1, 0));
+    assert!(held.callback().unwrap().allows_delegation());
     fx.assert_drains();
 }
 
@@ -112,7 +127,7 @@ fn with_the_path_down_a_client_has_a_lease_from_the_first_renew_that_tells_it() 
         let (client, held, stateid) = fx.writer("a");
         assert_eq!(fx.remove(10), (1, Err(Status::Delay)));
         held.callback().unwrap().note_outcome(false);
-        held.note_recall_outcome(false);
+        held.note_recall_outcome(RecallOutcome::Failed);
         for &now in renewals {
             assert_eq!(fx.table.renew(at(now), client), Err(Status::CbPathDown));
         }
@@ -142,7 +157,7 @@ fn the_delegation_of_a_removed_file_goes_once_its_recall_is_taken() {
     fx.table.note_removed(fx.file("f"), Millis(0));
     fx.sweep_with(1, client);
     assert!(fx.write(1, "f", stateid).is_ok());
-    held.note_recall_outcome(true);
+    held.note_recall_outcome(RecallOutcome::Acknowledged);
     fx.sweep_with(2, client);
     assert_eq!(fx.write(2, "f", stateid), Err(Status::BadStateId));
     assert!(held.callback().unwrap().allows_delegation());
@@ -155,8 +170,9 @@ fn a_rebooted_clients_delegations_wait_for_it_a_lease_from_its_last_reclaim_or_u
         let fx = Fixture::new();
         fx.writer("a");
         let heir = fx.client(10, "a", 2);
-        let reclaim =
-            |now, file| fx.table.check_bequest(&fx.opener(now, heir), fx.file(file), Millis(now));
+        let reclaim = |now, file| {
+            fx.table.check_bequest(fx.opener(now, heir).gate(), fx.file(file), Millis(now))
+        };
         assert_eq!(reclaim(10, "g"), Err(Status::ReclaimBad));
         reclaim_at.inspect(|&now| assert_eq!(reclaim(now, "f"), Ok(Access::Write)));
         let mut deadline = reclaim_at.unwrap_or(10) + LEASE;
@@ -234,17 +250,17 @@ fn a_bequest_outlasts_a_second_reboot_and_a_plain_open_and_does_not_hold_up_its_
     let (actor, ticket) = (Actor { connection: 5, ..at(20) }, fx.offer(at(20), "a", 3).unwrap());
     fx.table.confirm_client(actor, ticket).unwrap();
     let heir = ticket.client;
-    for own in [Intruder::of_names(actor), Intruder::without_open(actor, None, Access::Write)] {
+    for own in [Intruder::against_all(actor), Intruder::without_open(actor, None, Access::Write)] {
         assert!(fx.table.in_the_way(fx.file("f"), own).is_empty());
     }
     fx.table.callback_of(heir).unwrap().note_outcome(true);
     fx.open(20, owner(heir, "o"), "f", both()).unwrap();
     let settle = |now| {
-        fx.table.settle_bequest(&fx.opener(now, heir), fx.file("f"), false, Millis(now));
+        fx.table.settle_bequest(fx.opener(now, heir).gate(), fx.file("f"), false, Millis(now));
         fx.delegate(now, heir, "f", Access::Write).is_some()
     };
     assert!(!settle(20));
-    let claimed = fx.table.check_bequest(&fx.opener(20, heir), fx.file("f"), Millis(20));
+    let claimed = fx.table.check_bequest(fx.opener(20, heir).gate(), fx.file("f"), Millis(20));
     assert_eq!(claimed, Ok(Access::Write));
     assert!(settle(21 + LEASE));
     fx.assert_drains();

@@ -52,8 +52,8 @@ fn an_open_that_is_never_confirmed_is_dropped() {
     let client = fx.client(0, "a", 1);
     let mut claim =
         ready(fx.table.claim_owner(OwnerKind::Open, owner(client, "o"), Millis(0))).unwrap();
-    let reservation = fx.table.reserve(at(0), &mut claim, fx.file("f"), alone()).unwrap();
-    let open = fx.table.finish_open(at(0), reservation, UID);
+    let reservation = fx.table.reserve(at(0), &mut claim, fx.file("f"), alone(), false).unwrap();
+    let open = fx.table.finish_open(at(0), reservation, UID).stateid;
     drop(claim);
     assert_eq!(fx.write(0, "f", open), Err(Status::BadStateId));
     sweep_all(&fx, 3 * LEASE);
@@ -125,9 +125,10 @@ fn a_cancelled_open_leaves_what_was_there() {
         ready(fx.table.claim_owner(OwnerKind::Open, owner(client, "o"), Millis(0))).unwrap();
     for file in ["f", "g"] {
         let share = Share::new(share::WRITE, share::WRITE).unwrap();
-        let reservation = fx.table.reserve(at(0), &mut claim, fx.file(file), share).unwrap();
+        let reservation = fx.table.reserve(at(0), &mut claim, fx.file(file), share, false).unwrap();
+        let opened = fx.table.finish_open(at(0), reservation, UID);
         assert_eq!(fx.write(0, file, StateId::ANONYMOUS), Err(Status::Locked));
-        fx.table.cancel_open(&mut claim, reservation);
+        fx.table.cancel_open(&mut claim, opened);
         assert_eq!(fx.write(0, file, StateId::ANONYMOUS), Ok(Grant::Special));
     }
     drop(claim);
@@ -146,7 +147,8 @@ fn a_freed_stateid_never_names_the_next_user_of_its_slot() {
         fx.close(0, open).unwrap();
         closed.push(open);
     }
-    assert_eq!(closed[0].other[..8], closed[2].other[..8], "the slot was used again");
+    let slot = |at: usize| Fixture::SETTINGS.slot_of(&closed[at].other).unwrap().index;
+    assert_eq!(slot(0), slot(2), "the slot was used again");
 }
 
 #[test]

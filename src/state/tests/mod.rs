@@ -130,9 +130,9 @@ impl Fixture {
         share: Share,
     ) -> Result<StateId, Status> {
         let mut claim = ready(self.table.claim_owner(OwnerKind::Open, owner, Millis(now)))?;
-        let reservation = self.table.reserve(at(now), &mut claim, self.file(file), share)?;
+        let reservation = self.table.reserve(at(now), &mut claim, self.file(file), share, false)?;
         claim.gate().confirm();
-        Ok(self.table.finish_open(at(now), reservation, UID))
+        Ok(self.table.finish_open(at(now), reservation, UID).stateid)
     }
 
     /// One whose CB_NULL has been answered.
@@ -155,14 +155,15 @@ impl Fixture {
         access: Access,
     ) -> Option<(Arc<Holding>, StateId)> {
         let (opener, file) = (self.opener(now, client), self.file(file));
-        self.table.should_delegate(&opener, file, access, Millis(now)).then_some(())?;
+        self.table.should_delegate(opener.gate(), file, access, Millis(now)).then_some(())?;
         let proposal = Proposal { file, handle: b"handle", access, opened: (both(), UID) };
-        let offer = ready(self.table.offer(at(now), &opener, proposal)).unwrap();
+        let offer = ready(self.table.offer(at(now), opener.gate(), proposal)).unwrap();
         if !self.table.place(&offer, false, Millis(now)) {
             self.table.retract(offer);
             return None;
         }
-        Some(self.table.delegate(offer))
+        let stateid = self.table.delegate(&offer.holding);
+        Some((offer.suspend(), stateid))
     }
 
     fn claim(
@@ -171,7 +172,7 @@ impl Fixture {
         kind: OwnerKind,
         stateid: StateId,
     ) -> Result<(Arc<Holding>, OwnerClaim), Status> {
-        let (holding, claim) = ready(self.table.claim_holding(stateid, kind, Millis(now)))?;
+        let (holding, claim) = ready(self.table.claim_holding(None, stateid, kind, Millis(now)))?;
         holding.check(FileRef { volume: &self.volume, object: &holding.object }, stateid)?;
         Ok((holding, claim))
     }
@@ -205,7 +206,7 @@ impl Fixture {
     }
 
     fn write(&self, now: u64, file: &str, stateid: StateId) -> Result<Grant, Status> {
-        self.table.check_io(self.file(file), stateid, Access::Write, UID, Millis(now))
+        self.table.check_io(None, self.file(file), stateid, Access::Write, UID, Millis(now))
     }
 
     fn assert_drains(&self) {

@@ -83,7 +83,7 @@ fn a_lock_owner_that_is_released_and_made_anew_during_a_move_has_its_new_seqid()
         locker
             .sequence
             .record(request(seqid), StoredReply { status: Status::Ok, body: &[], handle: &[] });
-        a.table.note_request(&locker, a.file("f"));
+        a.table.note_request(locker.gate(), a.file("f"));
         drop(locker);
         arrival.take_in(&departure.image(true, Millis(0)).unwrap(), Millis(0), Millis(0)).unwrap();
     }

@@ -239,7 +239,7 @@ fn a_grant_and_a_conflicting_open_or_remove_do_not_both_go_through() {
                     true => (None, fx.open(0, owner(b, "o"), "f", both()).is_ok()),
                     false => (
                         Some(volume.intrude(b"f")),
-                        fx.table.in_the_way(fx.file("f"), Intruder::of_names(at(0))).is_empty(),
+                        fx.table.in_the_way(fx.file("f"), Intruder::against_all(at(0))).is_empty(),
                     ),
                 },
             );
@@ -255,7 +255,7 @@ fn an_open_that_races_with_the_removal_of_an_idle_record_is_not_granted_without_
         let (volume, mut registrar) = Volume::recovering(vec![], LEASE, Millis(0));
         let fx = Arc::new(Fixture { table: Table::new(Fixture::SETTINGS), volume });
         let client = fx.client(0, "a", 1);
-        assert_eq!(fx.volume.enrol(&fx.opener(0, client)), Err(Status::Delay));
+        assert_eq!(fx.volume.enrol(fx.opener(0, client).gate()), Err(Status::Delay));
         registrar.settle(Millis(0), false, |_| Ok(()));
         let remove = move |_: &Fixture| {
             let mut removed = false;
@@ -267,8 +267,8 @@ fn an_open_that_races_with_the_removal_of_an_idle_record_is_not_granted_without_
         };
         let (removed, granted) = race(&fx, remove, |fx| {
             let mut claim = fx.opener(LEASE, client);
-            let _reservation = fx.table.reserve(at(LEASE), &mut claim, fx.file("f"), both());
-            fx.volume.enrol(&claim).is_ok()
+            let _reservation = fx.table.reserve(at(LEASE), &mut claim, fx.file("f"), both(), false);
+            fx.volume.enrol(claim.gate()).is_ok()
         });
         assert!(!(removed && granted));
     });

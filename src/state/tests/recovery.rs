@@ -46,7 +46,7 @@ impl Boot {
     }
 
     fn enrol(&self, now: u64, client: ClientId) -> Result<(), Status> {
-        self.fx.volume.enrol(&self.fx.opener(now, client))
+        self.fx.volume.enrol(self.fx.opener(now, client).gate())
     }
 
     /// A client that is on record and has "f" open.
@@ -61,7 +61,7 @@ impl Boot {
     pub fn may_reclaim(&self, now: u64, name: &str, delegation: bool) -> Result<(), Status> {
         let client = self.fx.client(now, name, 1);
         let opener = self.fx.opener(now, client);
-        self.fx.volume.begin_reclaim(&opener, delegation, Millis(now)).map(drop)
+        self.fx.volume.begin_reclaim(opener.gate(), delegation, Millis(now)).map(drop)
     }
 }
 
@@ -182,7 +182,7 @@ fn the_grace_period_waits_for_a_reclaim_that_has_begun() {
     first.holder(0, "a", both());
     let mut boot = first.crash();
     let (volume, client) = (boot.fx.volume.clone(), boot.fx.client(LEASE, "a", 1));
-    let reclaim = volume.begin_reclaim(&boot.fx.opener(LEASE, client), false, Millis(LEASE));
+    let reclaim = volume.begin_reclaim(boot.fx.opener(LEASE, client).gate(), false, Millis(LEASE));
     boot.settle(LEASE + 1);
     assert_eq!((volume.check_grace_is_over(), boot.disk.len()), (Err(Status::Grace), 1));
     assert_eq!(boot.may_reclaim(LEASE, "a", false), Err(Status::NoGrace), "on a slow core");

@@ -35,6 +35,34 @@ fn the_source_flags_the_move_and_a_new_session_at_the_destination_finds_the_stat
 }
 
 #[test]
+fn a_revoked_delegation_is_flagged_at_the_destination_too() {
+    let short = |site: &mut Site| site.lease_seconds = 3;
+    let (a, b) = Site::pair_with(short, |_| {});
+    fs::write(a.path("vol/file"), CONTENT).unwrap();
+    let (file, mut client) = (a.peer().find("vol/file"), Seated::named(a.nfs, b"name", LIMITS));
+    client.call(&[Op::ReclaimComplete(false)]).ok();
+    let (open, delegation) = eventually(&[Status::Delay], || {
+        let (open, delegation) = client.open(&file, share::READ);
+        Ok((open, delegation.ok_or(Status::Delay)?))
+    });
+    let close = client.owner.close(open);
+    client.on(&file, close).ok();
+    fs::set_permissions(a.path("vol/file"), fs::Permissions::from_mode(0o666)).unwrap();
+    let called = client.callback();
+    client.answer(&called, Status::Ok);
+    let is_flagged =
+        |client: &mut Seated| client.status_flags() & sequence_flag::DELEGATION_REVOKED != 0;
+    eventually(&[Status::Delay], || is_flagged(&mut client).then_some(()).ok_or(Status::Delay));
+
+    a.move_to(&b);
+    let mut moved = Seated::named(b.nfs, b"name", LIMITS);
+    assert!(is_flagged(&mut moved));
+    assert_eq!(moved.on(&file, read(delegation, 0, 1)).status, Status::DelegRevoked);
+    moved.call(&[Op::FreeStateId(delegation)]).ok();
+    assert!(!is_flagged(&mut moved));
+}
+
+#[test]
 fn clients_that_cannot_follow_are_named_and_stop_a_move_unless_it_is_forced() {
     let (a, b) = Site::pair();
     let _clients = [&b"one"[..], b"two", b"Linux NFSv4.2 host"].map(|name| holder(&a, name, 0));

@@ -60,7 +60,11 @@ fn a_snapshot_in_format_1_gives_the_same_handles_stateids_and_locks() {
     };
     let now = crate::server::service::now();
     assert!(
-        server.shared.table.check_io(file, LOCK, crate::state::Access::Write, ALICE, now).is_ok()
+        server
+            .shared
+            .table
+            .check_io(None, file, LOCK, crate::state::Access::Write, ALICE, now)
+            .is_ok()
     );
 }
 

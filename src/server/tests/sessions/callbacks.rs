@@ -58,6 +58,35 @@ fn a_revoked_delegation_is_flagged_until_its_stateid_is_freed() {
 }
 
 #[test]
+fn a_revoked_delegation_that_is_never_freed_is_not_flagged_for_good() {
+    let rig = Rig::with_lease(Store::Memory, 2);
+    let (mut holder, _, _, called) = recalled(&rig);
+    holder.answer(&called, Status::Ok);
+    for flags in [sequence_flag::DELEGATION_REVOKED, 0] {
+        eventually(&[Status::Delay], || {
+            (holder.status_flags() == flags).then_some(()).ok_or(Status::Delay)
+        });
+    }
+}
+
+#[test]
+fn a_holder_keeps_its_delegation_when_it_renames_or_links_the_file() {
+    serving(&[Store::Memory], |rig, peer| {
+        let (mut holder, file) = (Seated::new(rig), peer.file("file", 0o666));
+        holder.open(&file, share::BOTH).1.expect("a delegation");
+        holder.call(&[Op::PutRootFh, Op::SaveFh, rename(b"file", b"moved")]).ok();
+        holder.call(&[put(&file), Op::SaveFh, Op::PutRootFh, Op::Link(b"link")]).ok();
+        // A recall would come in place of a reply, or ahead of the one that this provokes.
+        let other = peer.file("other", 0o666);
+        holder.open(&other, share::READ).1.expect("a delegation");
+        rig.peer().starting(&[put(&other), write(ANONYMOUS, 0, b"x")]);
+        let called = holder.callback();
+        let Some(CallbackOp::Recall(recall)) = called.parts().1 else { panic!("no recall") };
+        assert_eq!(recall.handle.0, other);
+    });
+}
+
+#[test]
 fn a_holder_is_not_recalled_for_its_own_requests_on_any_connection() {
     let rig = Rig::memory();
     let (mut holder, file) = (Seated::new(&rig), rig.peer().file("file", 0o666));
@@ -69,7 +98,7 @@ fn a_holder_is_not_recalled_for_its_own_requests_on_any_connection() {
             put(&file),
             get_attr(&[Attr::Size]),
             write(ANONYMOUS, 0, b"x"),
-            set_attr(fattr!(mode: 0o600)),
+            set_attr(fattr!(mode: 0o766)),
         ])
         .ok();
 }

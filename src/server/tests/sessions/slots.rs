@@ -117,6 +117,9 @@ fn each_operation_has_its_place_and_its_versions() {
     ] {
         assert_eq!(client.call(&[op]).status, status, "{op:?}");
     }
+    let mut in_4_1 = |op| results_of(&client.wire.exchange(&call_in(1, &[op])).unwrap());
+    let args = create_session(&in_4_1(Op::ExchangeId(exchange_id(b"4.1", 1))).last(), LIMITS);
+    client.session = in_4_1(Op::CreateSession(args)).last::<CreateSessionOk>().session;
     for (minor_version, ops) in
         [(0, vec![exchange]), (1, vec![client.place(2, 1, false), Op::GetXattr(b"name")])]
     {

@@ -26,6 +26,66 @@ fn clients_of_all_versions_meet_the_same_locks_and_shares() {
     assert_eq!(new.on(&file, open).status, Status::ShareDenied);
 }
 
+#[test]
+fn state_answers_only_to_the_minor_version_of_its_client() {
+    let rig = Rig::memory();
+    let (mut client, mut old) = (Seated::new(&rig), rig.peer());
+    let file = old.file("file", 0o666);
+    let (open, delegation) = client.open(&file, share::BOTH);
+    let delegation = delegation.expect("a delegation");
+    for stateid in [open, delegation] {
+        let chmod = Op::SetAttr(SetAttrArgs { stateid, attributes: fattr!(mode: 0o777) });
+        for op in [Op::DelegReturn(stateid), read(stateid, 0, 1), write(stateid, 0, b"x"), chmod] {
+            assert_eq!(old.on(&file, op).status, Status::BadStateId, "{op:?}");
+        }
+    }
+    let as_4_1 = call_in(1, &[client.place(1, 1, false)]);
+    let answer = results_of(&client.wire.exchange(&as_4_1).expect("a reply"));
+    assert_eq!(answer.status, Status::MinorVersMismatch);
+    client.on(&file, Op::DelegReturn(delegation)).ok();
+}
+
+#[test]
+fn one_id_tells_nothing_of_the_next() {
+    let rig = Rig::memory();
+    let file = rig.peer().file("file", 0o666);
+    let ids = [(); 16].map(|()| {
+        let mut client = Seated::new(&rig);
+        let stateid = client.open(&file, share::READ | want::NOTHING).0;
+        [client.owner.name.client.0, u64::from_be_bytes(*stateid.other.last_chunk().unwrap())]
+    });
+    // Two random numbers differ in fewer than 8 bits with a chance of 4 in 10^11.
+    for pair in ids.windows(2) {
+        let distances = [0, 1].map(|kind| (pair[0][kind] ^ pair[1][kind]).count_ones());
+        assert!(distances.iter().all(|&bits| bits >= 8), "{pair:x?}");
+    }
+}
+
+/// §9.10
+#[test]
+fn an_owners_open_does_not_wait_for_its_other_opens() {
+    let gate = Gate::default();
+    let rig = Rig::of(gate.export().sync(true));
+    let (mut client, file) = (Seated::new(&rig), rig.peer().file("file", 0o666));
+    rig.peer().file("emptied", 0o666);
+    client.open(&file, share::READ);
+    gate.shut();
+    let slow = [(1, &b"new"[..]), (2, b"emptied")].map(|(slot, name)| {
+        let open = Op::Open(client.owner.create(name, CreateHow::Unchecked(fattr!(size: 0))));
+        let mut wire = Wire::connect(rig.address());
+        wire.send(&record(&[&call_in(2, &[client.place(slot, 1, false), Op::PutRootFh, open])]));
+        wire
+    });
+    gate.wait_until_holding(2);
+    let (open, _) = client.open(&file, share::BOTH);
+    let close = client.owner.close(open);
+    client.on(&file, close).ok();
+    gate.open();
+    for mut wire in slow {
+        results_of(&wire.receive().expect("a reply")[4..]).ok();
+    }
+}
+
 /// §16.2.3.1.2
 #[test]
 fn the_current_stateid_follows_results_and_filehandles() {

@@ -238,7 +238,10 @@ impl World {
         for held in recalls {
             let Some(index) = holder(held.client()) else { continue };
             let arrives = self.partitions[index] <= self.now && !self.dice.one_in(self.reliability);
-            held.note_recall_outcome(arrives);
+            held.note_recall_outcome(match arrives {
+                true => crate::state::RecallOutcome::Acknowledged,
+                false => crate::state::RecallOutcome::Failed,
+            });
             self.clients[index].note_recall(self.now, arrives);
             self.count("recall");
         }
