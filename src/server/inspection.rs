@@ -224,10 +224,9 @@ impl Server {
         }
     }
 
-    /// The clients that have a lease, by id.
+    /// The clients that have a lease, in the order in which their ids were issued.
     pub fn clients(&self) -> Vec<report::Client> {
-        let mut views = self.shared.table.client_views(now());
-        views.sort_by_key(|view| view.id.0);
+        let views = self.shared.table.client_views(now());
         let lease_millis = u64::from(self.fixed.lease_seconds) * 1000;
         views.iter().map(|view| client_report(view, lease_millis)).collect()
     }

@@ -70,9 +70,11 @@ fn view_of(client: &Client, now: Millis) -> Option<ClientView> {
 }
 
 impl Table {
-    /// Those that are confirmed and have not ended.
+    /// Those that are confirmed and have not ended: the adopted ones, and then the others as they came.
     pub fn client_views(&self, now: Millis) -> Vec<ClientView> {
-        self.clients.values().iter().filter_map(|client| view_of(client, now)).collect()
+        let mut clients = self.clients.values();
+        clients.sort_by_cached_key(|client| (self.settings.client_number(client.id), client.id.0));
+        clients.iter().filter_map(|client| view_of(client, now)).collect()
     }
 
     /// How many delegations were recalled, and how many of those had to be revoked.

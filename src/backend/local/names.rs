@@ -15,6 +15,7 @@ use super::mount::Found;
 use super::node::Node;
 use super::stat::Stat;
 use super::sys::{self, CONFINED, OrError, PATH_ONLY};
+use super::watching::Own;
 use crate::backend::{
     Changes, Context, Created, Device, DirChange, Error, Kind, NewObject, Result, Timestamp,
 };
@@ -154,8 +155,9 @@ impl Local {
         if stat.links == 0 {
             return Err(Error::NotFound);
         }
-        self.change_as_caller(cx, [dir.fd(), object.fd()], || {
-            self.paths.link(object.fd(), dir.fd(), name).or_error()
+        let link = || self.paths.link(object.fd(), dir.fd(), name).or_error();
+        self.own_change(object, Own::Link, || {
+            self.change_as_caller(cx, [dir.fd(), object.fd()], link)
         })?;
         self.note_name(dir, name, &stat, true)?;
         Ok(self.change_since(dir, before))
@@ -198,12 +200,18 @@ impl Local {
             .chain([from_dir.fd()])
             .chain((!same_dir).then(|| to_dir.fd()))
             .filter(|_| !does_nothing);
-        self.change_as_caller(cx, changed, || {
-            match fs::renameat(from_dir.fd(), from_name, to_dir.fd(), to_name) {
-                Err(Errno::EXIST) => Err(Error::NotEmpty),
-                other => other.or_error(),
-            }
-        })?;
+        let rename = || {
+            self.change_as_caller(cx, changed, || {
+                match fs::renameat(from_dir.fd(), from_name, to_dir.fd(), to_name) {
+                    Err(Errno::EXIST) => Err(Error::NotEmpty),
+                    other => other.or_error(),
+                }
+            })
+        };
+        match moved.as_ref().and_then(|moved| self.cache.get(&moved.id)) {
+            Some(node) => self.own_change(&node, Own::Rename, rename),
+            None => rename(),
+        }?;
         if let Some(moved) = moved {
             self.note_name(to_dir, to_name, &moved.stat, true)?;
         }

@@ -23,6 +23,10 @@ const EVENTS: WatchFlags = WatchFlags::ATTRIB
     .union(WatchFlags::MOVE_SELF)
     .union(WatchFlags::DELETE_SELF);
 
+/// Those that the back end's own changes may cause.
+const OWN_EVENTS: ReadFlags =
+    ReadFlags::ATTRIB.union(ReadFlags::MODIFY).union(ReadFlags::MOVE_SELF);
+
 /// Names one watch.
 #[derive(Clone, Copy)]
 pub(super) struct Ticket {
@@ -235,7 +239,7 @@ impl Watched {
     fn note_event(&mut self, mark: i32, flags: ReadFlags) {
         let Some(&fd) = self.by_mark.get(&mark) else { return };
         match self.files.get_mut(&fd).and_then(|file| file.held_back.as_mut()) {
-            Some(held) if (ReadFlags::ATTRIB | ReadFlags::MODIFY).contains(flags) => *held |= flags,
+            Some(held) if OWN_EVENTS.contains(flags) => *held |= flags,
             _ => self.raise_for(fd),
         }
     }

@@ -28,6 +28,8 @@ pub(super) enum Own<'a> {
     Attributes(&'a Changes),
     /// An open, which may change the mode and change it back.
     Loan,
+    Link,
+    Rename,
 }
 
 impl Own<'_> {
@@ -37,12 +39,12 @@ impl Own<'_> {
         let asked = match self {
             Self::Attributes(changes) => *changes,
             Self::Data => Changes { modified: Some(SetTime::Now), ..Changes::default() },
-            Self::Loan => Changes::default(),
+            Self::Loan | Self::Link | Self::Rename => Changes::default(),
         };
         let events_fit = match self {
             Self::Data => !events.contains(ReadFlags::ATTRIB) || old.mode() != new.mode(),
             Self::Attributes(_) => !events.contains(ReadFlags::MODIFY) || asked.modified.is_some(),
-            Self::Loan => !events.contains(ReadFlags::MODIFY),
+            Self::Loan | Self::Link | Self::Rename => !events.contains(ReadFlags::MODIFY),
         };
         let mtime = new.modified();
         let mtime_stays = mtime == old.modified();
@@ -59,11 +61,12 @@ impl Own<'_> {
         // The kernel may clear set-id bits along with any change.
         let mode = asked.mode.map_or(old.mode(), |mode| mode & 0o7777);
         events_fit
+            && (matches!(self, Self::Rename) || !events.contains(ReadFlags::MOVE_SELF))
             && mtime_fits
             && new.mode() | (mode & SET_ID) == mode
             && new.uid == asked.uid.unwrap_or(old.uid)
             && new.gid == asked.gid.unwrap_or(old.gid)
-            && new.links == old.links
+            && new.links == old.links + u32::from(matches!(self, Self::Link))
             && (matches!(self, Self::Data) || new.size == old.size)
     }
 }

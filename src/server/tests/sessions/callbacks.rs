@@ -71,7 +71,7 @@ fn a_revoked_delegation_that_is_never_freed_is_not_flagged_for_good() {
 
 #[test]
 fn a_holder_keeps_its_delegation_when_it_renames_or_links_the_file() {
-    serving(&[Store::Memory], |rig, peer| {
+    serving(ALL_STORES, |rig, peer| {
         let (mut holder, file) = (Seated::new(rig), peer.file("file", 0o666));
         holder.open(&file, share::BOTH).1.expect("a delegation");
         holder.call(&[Op::PutRootFh, Op::SaveFh, rename(b"file", b"moved")]).ok();
