@@ -19,6 +19,8 @@ mod namespace;
 #[cfg(any(test, feature = "fuzz"))]
 mod offline;
 mod ops;
+#[doc(hidden)]
+pub mod parse;
 mod proto;
 mod rpc;
 mod runtime;

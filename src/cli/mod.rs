@@ -1,6 +1,7 @@
 //! The command line. Results go to standard output; a failure is one message on standard error.
 
 mod admin;
+mod advice;
 mod bench;
 mod check;
 mod daemon;
@@ -9,6 +10,7 @@ mod probe;
 mod serve;
 mod settings;
 mod table;
+mod values;
 
 use std::env;
 use std::io::{self, Write};
@@ -51,7 +53,8 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let cli = Cli::try_parse().unwrap_or_else(|error| advice::correct(error).exit());
+    let outcome = match cli.command {
         Command::Serve(args) => serve::run(args),
         Command::Check(args) => check::run(args),
         Command::Admin(command) => admin::run(command),
@@ -94,10 +97,4 @@ fn default_state_dir() -> Result<PathBuf> {
     Ok(folder
         .ok_or("this user has no home directory to keep state in. Give --state-dir")?
         .join("trunkline"))
-}
-
-fn parse_network(text: &str) -> Result<ipnet::IpNet, &'static str> {
-    text.parse()
-        .or_else(|_| text.parse::<std::net::IpAddr>().map(Into::into))
-        .map_err(|_| "give a network or an IP address, such as 192.0.2.0/24 or 2001:db8::7")
 }

@@ -4,28 +4,28 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use tracing::level_filters::LevelFilter;
-use trunkline::{Builder, Config, Export, IpNet, Rule, Security, Server, Transport};
+use trunkline::{Builder, Config, Export, IpNet, Rule, Security, Server, Transport, parse};
 
-use super::{Result, daemon, default_state_dir, print_line};
+use super::table::joined;
+use super::{Result, advice, daemon, default_state_dir, print_line, values};
 
 const NFS_PORT: u16 = 2049;
 const RDMA_PORT: u16 = 20049;
-/// More than any kernel's processor numbers; keeps a mistyped range from filling memory.
-const MAX_CORE: usize = 8191;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("storage").required(true))]
 pub struct Args {
     /// The directory that clients mount as HOST:/
-    #[arg(group = "storage")]
+    #[arg(group = "storage", value_parser = values::path())]
     dir: Option<PathBuf>,
     /// Serve an empty file system from memory; it is lost at exit
     #[arg(long, group = "storage")]
     memory: bool,
     /// Take the exports and all other settings from this TOML file; SIGHUP reloads it
-    #[arg(long, value_name = "FILE", group = "storage", conflicts_with_all = [
+    #[arg(long, value_name = "FILE", group = "storage", value_parser = values::path(), conflicts_with_all = [
         "listen", "rdma", "allow", "lease", "read_only", "no_root_squash", "no_sync",
         "no_delegations", "call_back_anywhere", "security", "keytab", "minor_versions",
+        "privileged_ports", "server_scope",
     ])]
     config: Option<PathBuf>,
     /// Where to listen for TCP; repeatable
@@ -35,19 +35,25 @@ pub struct Args {
     #[arg(long, value_name = "ADDR:PORT", value_parser = |text: &str| parse_address(text, RDMA_PORT))]
     rdma: Vec<SocketAddr>,
     /// A network or an address whose clients may mount; repeatable [default: loopback only]
-    #[arg(long, value_name = "CIDR", value_parser = super::parse_network)]
+    #[arg(long, value_name = "CIDR", value_parser = values::network)]
     allow: Vec<IpNet>,
     /// How long a silent client's opens and locks hold against others
-    #[arg(long, value_name = "SECONDS", default_value_t = 90)]
+    #[arg(long, value_name = "SECONDS", default_value_t = 90, value_parser = |text: &str| parse::whole_seconds(text).map_err(values::explain))]
     lease: u32,
     /// The minor versions of NFSv4 to serve
-    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "0,1,2", value_parser = clap::value_parser!(u32).range(0..=2))]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "0,1,2", value_parser = values::minor_version)]
     minor_versions: Vec<u32>,
     /// The flavors to take, the preferred one first: sys, none, krb5, krb5i or krb5p
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "sys,none", value_parser = parse_security)]
     security: Vec<Security>,
+    /// Take TCP clients only from source ports below 1024, which need root on their machine
+    #[arg(long)]
+    privileged_ports: bool,
+    /// The NFSv4.1 server scope, for servers that pass an export to each other [default: its own]
+    #[arg(long, value_name = "NAME", value_parser = |text: &str| parse::server_scope(text).map(Scope).map_err(values::explain))]
+    server_scope: Option<Scope>,
     /// Where the Kerberos key of nfs/HOST is [default: /etc/krb5.keytab]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
     keytab: Option<PathBuf>,
     /// Refuse all changes
     #[arg(long)]
@@ -75,7 +81,7 @@ pub struct Overrides {
     #[arg(long, value_name = "LIST", value_parser = parse_cores)]
     cores: Option<CoreList>,
     /// Where to keep what makes filehandles and locks outlive a restart [default: ~/.local/state/trunkline]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = values::path())]
     state_dir: Option<PathBuf>,
     /// The least that is logged to standard error: off, error, warn, info or debug [default: info]
     #[arg(long, value_name = "LEVEL")]
@@ -94,7 +100,7 @@ impl Overrides {
     }
 
     fn apply(&self, mut builder: Builder, log_level: LevelFilter) -> Result<Settings> {
-        if let Some(CoreList(cores)) = self.cores.clone() {
+        if let Some(CoreList { cores, .. }) = self.cores.clone() {
             builder = builder.cores(cores);
         }
         if self.state_dir.is_some() || builder.plan()?.state_dir.is_none() {
@@ -104,23 +110,26 @@ impl Overrides {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-struct CoreList(Vec<usize>);
-
-fn parse_cores(text: &str) -> Result<CoreList, &'static str> {
-    let number = |text: &str| text.trim().parse().ok().filter(|&core| core <= MAX_CORE);
-    let range = |part: &str| {
-        let (first, last) = part.split_once('-').unwrap_or((part, part));
-        Some(number(first)?..=number(last)?).filter(|range| !range.is_empty())
-    };
-    let ranges: Option<Vec<_>> = text.split(',').map(range).collect();
-    let ranges = ranges.ok_or("give core numbers and rising ranges, such as 0,2-5")?;
-    Ok(CoreList(ranges.into_iter().flatten().collect()))
+#[derive(Clone)]
+struct CoreList {
+    cores: Vec<usize>,
+    /// It is one number, which may have been meant as a count.
+    may_be_count: bool,
 }
 
-fn parse_security(text: &str) -> Result<Security, &'static str> {
+fn parse_cores(text: &str) -> Result<CoreList, String> {
+    let may_be_count = text.trim().parse().is_ok_and(|count: usize| count > 0);
+    Ok(CoreList { cores: parse::cores(text).map_err(values::explain)?, may_be_count })
+}
+
+#[derive(Clone)]
+struct Scope(Vec<u8>);
+
+fn parse_security(text: &str) -> Result<Security, String> {
     let found = Security::ALL.iter().find(|flavor| flavor.name().eq_ignore_ascii_case(text.trim()));
-    found.copied().ok_or("give sys, none, krb5, krb5i or krb5p")
+    found.copied().ok_or_else(|| {
+        advice::for_options(text).unwrap_or("give sys, none, krb5, krb5i or krb5p".into())
+    })
 }
 
 fn parse_address(text: &str, usual_port: u16) -> Result<SocketAddr, &'static str> {
@@ -171,6 +180,7 @@ impl Args {
         let export = self.dir.as_ref().map_or_else(|| Ok(Export::memory()), Export::directory)?;
         let mut rule = Rule::default();
         rule.security.clone_from(&self.security);
+        rule.privileged_ports = self.privileged_ports;
         let export = (self.allow.iter().copied().fold(export.rule(rule), Export::allow))
             .read_only(self.read_only)
             .root_squash(!self.no_root_squash)
@@ -184,18 +194,66 @@ impl Args {
             .iter()
             .fold(builder, Builder::keytab)
             .minor_versions(self.minor_versions.iter().copied());
+        let scope = self.server_scope.iter().map(|Scope(scope)| scope.clone());
+        let builder = scope.fold(builder, Builder::server_scope);
         let builder = self.listen.iter().copied().fold(builder, Builder::listen);
         let builder = self.rdma.iter().copied().fold(builder, Builder::listen_rdma);
         self.overrides.apply(builder, LevelFilter::INFO)
     }
+
+    /// A sentence for each flag, or lack of one, that may not be what was meant.
+    fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if let Some(CoreList { cores, may_be_count: true }) = &self.overrides.cores {
+            let core = cores[0];
+            warnings.push(format!(
+                "--cores {core} means processor {core} alone. Write {core}-{core} for that; for a \
+                 count of {core} write 0-{}",
+                core - 1
+            ));
+        }
+        let is_remote = |address: &SocketAddr| !address.ip().to_canonical().is_loopback();
+        if self.config.is_some() || !self.listen.iter().chain(&self.rdma).any(is_remote) {
+            return warnings;
+        }
+        if self.allow.is_empty() {
+            warnings
+                .push("only loopback clients are admitted; name the others with --allow".into());
+        }
+        warnings.extend(self.exposure(self.listen.iter().any(is_remote)));
+        warnings
+    }
+
+    /// What this server takes from the network and a config's would not. RDMA has no source ports.
+    fn exposure(&self, has_remote_tcp: bool) -> Option<String> {
+        let takes = |flavor| self.security.contains(&flavor);
+        let mut causes = Vec::new();
+        if has_remote_tcp && takes(Security::Sys) && !self.privileged_ports {
+            let risk = "any source port, so every user of an admitted machine can claim to be \
+                        another user";
+            causes.push((risk, "--privileged-ports".into()));
+        }
+        if takes(Security::None) {
+            let others = self.security.iter().filter(|&&flavor| flavor != Security::None);
+            let others = Some(joined(others)).filter(|list| !list.is_empty());
+            let remedy = format!("--security {}", others.as_deref().unwrap_or("sys"));
+            causes.push(("AUTH_NONE, so a caller needs no user id at all", remedy));
+        }
+        let (risks, remedies): (Vec<_>, Vec<String>) = causes.into_iter().unzip();
+        (!risks.is_empty()).then(|| {
+            format!(
+                "this server listens beyond loopback. It takes {}. To refuse that, give {}",
+                risks.join(". It also takes "),
+                remedies.join(" ")
+            )
+        })
+    }
 }
 
 /// Prints a mount command for each endpoint and export.
-fn announce(server: &Server, admits_loopback_alone: bool) -> Result {
+fn announce(server: &Server, warnings: &[String]) -> Result {
     let status = server.status();
-    if admits_loopback_alone && status.endpoints.iter().any(|it| !it.address.ip().is_loopback()) {
-        tracing::warn!("only loopback clients are admitted; name the others with --allow");
-    }
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     for endpoint in &status.endpoints {
         tracing::info!("listening on {} ({})", endpoint.address, endpoint.transport);
         for export in status.exports.iter().filter(|export| export.kind != "referral") {
@@ -212,24 +270,13 @@ fn announce(server: &Server, admits_loopback_alone: bool) -> Result {
 }
 
 pub fn run(args: Args) -> Result {
-    let admits_loopback_alone = args.config.is_none() && args.allow.is_empty();
-    daemon::run(
-        move |is_running| args.load(is_running),
-        |server| announce(server, admits_loopback_alone),
-    )
+    let warnings = args.warnings();
+    daemon::run(move |is_running| args.load(is_running), |server| announce(server, &warnings))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_core_list_has_numbers_and_rising_ranges() {
-        assert_eq!(parse_cores("0,2-5"), Ok(CoreList(vec![0, 2, 3, 4, 5])));
-        for faulty in ["", "1,", "3-1", "-1", "a", "1-2-3", "0-99999999999"] {
-            assert!(parse_cores(faulty).is_err(), "{faulty}");
-        }
-    }
 
     #[test]
     fn the_mount_command_fits_the_address() {

@@ -11,6 +11,7 @@ use super::error::{Cause, Result};
 use super::exchange::Introduction;
 use super::slots::Session;
 use crate::Transport;
+use crate::parse::check_network;
 use crate::proto::{ClientId, LAST_MINOR_VERSION, Op, Verifier};
 use crate::rpc::{AuthSys, Credential};
 
@@ -91,6 +92,9 @@ impl Context {
     }
 
     pub fn new(options: &Options, stop: Arc<AtomicBool>) -> Result<Self> {
+        for &network in &options.trusted {
+            check_network(network).map_err(|fault| Cause::Usage(format!("{network} {fault}")))?;
+        }
         let fault = if options.timeout.is_zero() || options.connect_timeout.is_zero() {
             "a timeout is zero; give a longer one"
         } else if options.transports.is_empty() {

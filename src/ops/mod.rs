@@ -73,6 +73,8 @@ pub(crate) struct Shared {
     pub minor_versions: AtomicU32,
     /// From when an export first takes it.
     pub kerberos: OnceLock<Kerberos>,
+    /// Set at the start, if the scope is not the server's own id.
+    pub server_scope: OnceLock<Vec<u8>>,
 }
 
 impl Shared {
@@ -88,7 +90,13 @@ impl Shared {
             is_timed: false.into(),
             minor_versions: ((2 << LAST_MINOR_VERSION) - 1).into(),
             kerberos: OnceLock::new(),
+            server_scope: OnceLock::new(),
         })
+    }
+
+    /// RFC 5661 §2.10.4.
+    pub fn server_scope(&self) -> &[u8] {
+        self.server_scope.get().map_or(self.table.server(), |scope| scope)
     }
 }
 

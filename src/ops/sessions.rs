@@ -58,7 +58,7 @@ pub(super) fn exchange_id(cx: &mut Compound<'_>, args: &ExchangeIdArgs<'_>) -> R
         protection: known.charter.enforced.map_or(Protection::None, protect),
         minor_id: 0,
         major_id: Bounded(table.server()),
-        scope: Bounded(table.server()),
+        scope: Bounded(cx.shared().server_scope()),
         implementation: None,
     });
     Ok(())

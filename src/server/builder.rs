@@ -5,8 +5,9 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use super::listeners::Endpoint;
-use super::{Error, Export, Server};
+use super::{ConfigError, Error, Export, Server};
 use crate::namespace::Host;
+use crate::parse::{AmbiguousNetwork, MAX_SCOPE_BYTES, check_network, network_warning};
 use crate::transport::Transport;
 use crate::{kerberos, migration};
 
@@ -21,6 +22,7 @@ pub(super) struct Fixed {
     pub cores: Vec<usize>,
     pub state_dir: Option<PathBuf>,
     pub lease_seconds: u32,
+    pub server_scope: Option<Vec<u8>>,
     pub call_back_anywhere: bool,
     pub kerberos: kerberos::Settings,
 }
@@ -36,6 +38,8 @@ pub struct Builder {
     pub(super) minor_versions: Vec<u32>,
     pub(super) migration: migration::Settings,
     pub(super) fixed: Fixed,
+    /// The lines of its config file that are valid, but may not be what was meant.
+    pub(super) config_warnings: Vec<ConfigError>,
 }
 
 impl Default for Builder {
@@ -48,10 +52,12 @@ impl Default for Builder {
             metrics: None,
             minor_versions: MINOR_VERSIONS.collect(),
             migration: migration::Settings::default(),
+            config_warnings: Vec::new(),
             fixed: Fixed {
                 cores: Vec::new(),
                 state_dir: None,
                 lease_seconds: DEFAULT_LEASE_SECONDS,
+                server_scope: None,
                 call_back_anywhere: false,
                 kerberos: kerberos::Settings::default(),
             },
@@ -101,6 +107,7 @@ impl Builder {
         self.fixed.cores = cores.into_iter().collect();
         self.fixed.cores.sort_unstable();
         self.fixed.cores.dedup();
+        self.config_warnings.retain(|warning| warning.key.as_deref() != Some("cores"));
         self
     }
 
@@ -114,6 +121,14 @@ impl Builder {
     /// How long a silent client's opens and locks hold against others: 1 to 3600, by default 90.
     pub fn lease_seconds(mut self, seconds: u32) -> Self {
         self.fixed.lease_seconds = seconds;
+        self
+    }
+
+    /// The server scope of NFSv4.1 (RFC 5661 §2.10.4), of 1 to 1024 bytes. A client reclaims its
+    /// opens and locks only within one scope, so give the same to all servers that pass exports to
+    /// each other. By default each server has a random one, which its state directory keeps.
+    pub fn server_scope(mut self, scope: impl Into<Vec<u8>>) -> Self {
+        self.fixed.server_scope = Some(scope.into());
         self
     }
 
@@ -162,6 +177,16 @@ impl Builder {
         Server::start(self)
     }
 
+    /// A sentence for each setting that is valid, but may not be what was meant.
+    pub(super) fn warnings(&self) -> Vec<String> {
+        let is_new =
+            |message: &String| self.config_warnings.iter().all(|it| it.message != *message);
+        let of_networks =
+            self.exports.iter().flat_map(Export::networks).filter_map(network_warning);
+        let of_config = self.config_warnings.iter().map(ToString::to_string);
+        of_config.chain(of_networks.filter(is_new)).collect()
+    }
+
     /// Checks what can be checked without starting, and fills in the default endpoint.
     pub(super) fn checked(mut self) -> Result<Self, Error> {
         if !LEASE_SECONDS.contains(&self.fixed.lease_seconds) {
@@ -172,8 +197,17 @@ impl Builder {
         {
             return Err(Error::MinorVersions);
         }
+        let scope_bytes = self.fixed.server_scope.as_ref().map(Vec::len);
+        if let Some(bytes) = scope_bytes.filter(|bytes| !(1..=MAX_SCOPE_BYTES).contains(bytes)) {
+            return Err(Error::ServerScope { bytes });
+        }
         for (index, export) in self.exports.iter().enumerate() {
             export.name()?;
+            for network in export.networks() {
+                check_network(network).map_err(|AmbiguousNetwork { everyone, narrow }| {
+                    Error::AmbiguousNetwork { network, everyone, narrow }
+                })?;
+            }
             self.exports[..index].iter().try_for_each(|other| export.check_against(other))?;
             if let Some(state_dir) = &self.fixed.state_dir {
                 super::state_dir::check_outside(state_dir, export.path())?;

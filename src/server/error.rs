@@ -2,8 +2,11 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use ipnet::IpNet;
+
+use crate::parse::AmbiguousNetwork;
 use crate::transport::RdmaError;
 
 /// Why a server did not start or reload.
@@ -15,7 +18,7 @@ pub enum Error {
     #[non_exhaustive]
     Kerberos { reason: String },
 
-    #[error("cannot serve {}: {source}. {}", path.display(), directory_remedy(source))]
+    #[error("{}", directory_message(path, source))]
     #[non_exhaustive]
     Directory { path: PathBuf, source: io::Error },
 
@@ -90,7 +93,9 @@ pub enum Error {
     #[non_exhaustive]
     RdmaListen { address: SocketAddr, source: io::Error },
 
-    #[error("this process may not run on core {core}. Choose from {allowed:?}")]
+    #[error(
+        "this process may not run on core {core}. Choose from {allowed:?}; these are processor numbers, not a count"
+    )]
     #[non_exhaustive]
     Core { core: usize, allowed: Vec<usize> },
 
@@ -124,6 +129,14 @@ pub enum Error {
     #[error("cannot {action}: {source}. Check this process's limits")]
     #[non_exhaustive]
     System { action: &'static str, source: io::Error },
+
+    #[error("{network} {}", AmbiguousNetwork { everyone: *everyone, narrow: *narrow })]
+    #[non_exhaustive]
+    AmbiguousNetwork { network: IpNet, everyone: IpNet, narrow: IpNet },
+
+    #[error("a server scope of {bytes} bytes is out of range. Give one of 1 to 1024 bytes")]
+    #[non_exhaustive]
+    ServerScope { bytes: usize },
 }
 
 impl Error {
@@ -150,6 +163,15 @@ fn rdma_remedy(source: &io::Error) -> &'static str {
         }
         io::ErrorKind::PermissionDenied => listen_remedy(source),
         _ => "Listen on an address of an interface that `rdma link` shows",
+    }
+}
+
+/// The local back end's errors name the path themselves, and some have a remedy after a semicolon.
+fn directory_message(path: &Path, source: &io::Error) -> String {
+    let (subject, text) = (format!("cannot serve {}: ", path.display()), source.to_string());
+    match text.strip_prefix(&subject).unwrap_or(&text) {
+        cause if cause.contains("; ") => subject + cause,
+        cause => format!("{subject}{cause}. {}", directory_remedy(source)),
     }
 }
 

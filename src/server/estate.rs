@@ -9,6 +9,7 @@ use super::listeners::Listening;
 use super::metrics::MetricsEndpoint;
 use super::moves::{Moves, Placement, Transit};
 use super::records::{Found, RecordFile};
+use super::served::ServedDirectories;
 use super::service::now;
 use super::state_dir::{self, StateDir};
 use super::{Error, Export, lock, random};
@@ -82,6 +83,8 @@ pub(super) struct Running {
     pub slots: Vec<Slot>,
     /// The recovery records of exports that have not been served since the start.
     pub found: Found,
+    /// About the settings that are in force.
+    pub warnings: Vec<String>,
 }
 
 /// A back end that is about to be served, with all that could fail done.
@@ -101,6 +104,8 @@ pub(super) struct Estate {
     pub books: Arc<Mutex<Books>>,
     pub moves: Moves,
     pub lease_seconds: u32,
+    /// Taken after `running`.
+    pub served: Mutex<ServedDirectories>,
     /// Locked until the server's threads have ended.
     pub state_dir: Option<StateDir>,
 }
@@ -118,6 +123,7 @@ impl Estate {
             .namespace
             .replace(Namespace::new(slots.iter().map(Slot::export).collect(), trunks));
         self.stations.wake();
+        lock(&self.served).update(slots, self.state_dir.as_ref().map(StateDir::lock_descriptor));
     }
 
     pub fn slot(&self, is_wanted: impl Fn(&Slot) -> bool) -> Option<Slot> {

@@ -58,6 +58,12 @@ pub struct Export {
     pub(super) standby: bool,
 }
 
+fn open_local(path: &Path) -> Result<Local, Error> {
+    // The system's own error, where there is one, gets the remedy that fits it.
+    let opened = path.read_dir().and_then(|_| Local::open(path));
+    opened.map_err(|source| Error::Directory { path: path.into(), source })
+}
+
 impl Export {
     fn of(origin: Origin) -> Self {
         Self {
@@ -80,8 +86,7 @@ impl Export {
 
     /// Exports a local directory through [`Local`].
     pub fn directory(path: impl AsRef<Path>) -> Result<Self, Error> {
-        let failed = |source| Error::Directory { path: path.as_ref().into(), source };
-        Local::open(&path).map_err(failed)?;
+        open_local(path.as_ref())?;
         Self::movable_directory(path)
     }
 
@@ -111,6 +116,9 @@ impl Export {
     }
 
     /// Admits the clients in `network`. Once one is named, loopback has to be named too.
+    ///
+    /// The server refuses a prefix length of 0 after an address that is not all zeros, and warns of
+    /// other host bits.
     pub fn allow(mut self, network: IpNet) -> Self {
         self.clients.push(network);
         self
@@ -190,8 +198,7 @@ impl Export {
         let Some(path) = self.path() else {
             return Ok(self.given_backend().map(|it| (it.clone(), true)));
         };
-        let local =
-            Local::open(path).map_err(|source| Error::Directory { path: path.into(), source })?;
+        let local = open_local(path)?;
         let acts_as_caller = local.is_privileged();
         Ok(Some((Arc::new(local), acts_as_caller)))
     }
@@ -208,6 +215,11 @@ impl Export {
 
     pub(super) fn storage_key(&self, name: &Name, root: &ObjectId) -> StorageKey {
         StorageKey(self.hash(name, &[b"\0", root.as_bytes()]))
+    }
+
+    /// Those that it names, as they were given.
+    pub(super) fn networks(&self) -> impl Iterator<Item = IpNet> {
+        self.admitted().map(|(network, _)| network)
     }
 
     fn admitted(&self) -> impl Iterator<Item = (IpNet, Rule)> {

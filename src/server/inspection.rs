@@ -4,17 +4,23 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use super::export::Origin;
 use super::listeners::Endpoint;
 use super::report::{self, escape};
+use super::served::PendingCheck;
 use super::service::now;
 use super::{Builder, Error, Server, lock};
 use crate::backend::{Caller, Context, ObjectId};
 use crate::namespace::{self, Location, Name, Rules};
+use crate::parse::text_or_hex;
 use crate::proto::{ClientId, LOCK_TO_END};
 use crate::state::{Access, ClientView, Held, HoldingView, LockMode};
 use crate::transport::Transport;
+
+/// How long the status waits for the storage to say what is at the exports' paths.
+const PATH_CHECK_TIME: Duration = Duration::from_secs(3);
 
 fn shown(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
@@ -132,6 +138,7 @@ fn lock_report(
         client: shown_id(view.client),
         client_name: escape(&view.client_name),
         owner: escape(&view.owner),
+        owner_hex: hex::encode(&view.owner),
     }
 }
 
@@ -163,13 +170,28 @@ impl Builder {
             migration: migration.listen,
             endpoints: endpoints.iter().map(|it| endpoint_report(it, it.address, false)).collect(),
             exports: exports.iter().map(describe).collect::<Result<_, Error>>()?,
+            server_scope: fixed.server_scope.as_deref().map(text_or_hex),
+            warnings: self.warnings(),
         })
     }
 }
 
 impl Server {
-    /// Its endpoints, its exports and the load on each core.
+    /// Its endpoints, its exports and the load on each core. It waits up to 3 seconds for storage
+    /// that does not answer.
     pub fn status(&self) -> report::Status {
+        let (mut status, checks) = self.status_in_memory();
+        let deadline = Instant::now() + PATH_CHECK_TIME;
+        for (export, check) in status.exports.iter_mut().zip(checks) {
+            if let Some(fault) = check.and_then(|check| check.fault(deadline)) {
+                (export.state, export.note) = (fault.state().into(), Some(fault.note()));
+            }
+        }
+        status
+    }
+
+    /// Also starts a check of each export's path, which must be awaited without the locks.
+    fn status_in_memory(&self) -> (report::Status, Vec<Option<PendingCheck>>) {
         let migration = lock(&self.peer_listener).as_ref().map(|listener| listener.address);
         let running = lock(&self.running);
         let (namespace, clients) =
@@ -207,7 +229,9 @@ impl Server {
                 cpu_percent: tally.cpu_permille.get() as f64 / 10.0,
             }
         });
-        report::Status {
+        let served = lock(&self.estate.served);
+        let overlaps = running.slots.iter().filter_map(|slot| served.warning(slot));
+        let status = report::Status {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: self.started.elapsed().as_secs(),
             state_dir: self.estate.state_dir.as_ref().map(|dir| shown(dir.path())),
@@ -221,7 +245,10 @@ impl Server {
             opens: clients.iter().map(|client| client.opens).sum(),
             locks: clients.iter().map(|client| client.locks).sum(),
             delegations: clients.iter().map(|client| client.delegations).sum(),
-        }
+            server_scope: Some(text_or_hex(self.shared.server_scope())),
+            warnings: running.warnings.iter().cloned().chain(overlaps).collect(),
+        };
+        (status, running.slots.iter().map(|slot| served.check_path(slot)).collect())
     }
 
     /// The clients that have a lease, in the order in which their ids were issued.

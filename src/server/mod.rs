@@ -18,6 +18,7 @@ mod records;
 mod reload;
 pub mod report;
 mod revoke;
+mod served;
 mod service;
 mod state_dir;
 #[cfg(test)]
@@ -109,6 +110,7 @@ impl Server {
             call_back_anywhere: fixed.call_back_anywhere,
         });
         let shared = Shared::new(table, cores);
+        fixed.server_scope.clone().map(|scope| shared.server_scope.get_or_init(|| scope));
         let (housekeeping, running) =
             (Housekeeping::start(&shared)?, Arc::new(Mutex::new(running)));
         let estate = Arc::new(Estate {
@@ -118,6 +120,7 @@ impl Server {
             books: housekeeping.books.clone(),
             moves: Moves::default(),
             lease_seconds: fixed.lease_seconds,
+            served: Mutex::default(),
             state_dir,
         });
         let (started, peer_listener, cores) = (Instant::now(), Mutex::default(), Vec::new());

@@ -43,12 +43,13 @@ impl Server {
     /// end, handles, opens and locks if its directory stays, or for other storage its name and its
     /// root's id. What is held on an export that is gone is freed.
     ///
-    /// The cores, the state directory, the lease, the keytab's path, the owner domain and
-    /// `call_back_anywhere` cannot change.
+    /// The cores, the state directory, the lease, the server scope, the keytab's path, the owner
+    /// domain and `call_back_anywhere` cannot change.
     pub fn reload(&self, builder: Builder) -> Result<(), Error> {
         let builder = builder.checked()?;
         let (old, new) = (&self.fixed, &builder.fixed);
         let state_dir = new.state_dir.as_deref().and_then(|path| state_dir::resolve(path).ok());
+        let scope = new.server_scope.as_deref().unwrap_or(self.shared.table.server());
         let changes = [
             ("cores", old.cores != new.cores),
             (
@@ -56,6 +57,7 @@ impl Server {
                 self.estate.state_dir.as_ref().map(StateDir::path) != state_dir.as_deref(),
             ),
             ("lease_seconds", old.lease_seconds != new.lease_seconds),
+            ("server_scope", self.shared.server_scope() != scope),
             ("kerberos", old.kerberos != new.kerberos),
             ("call_back_anywhere", old.call_back_anywhere != new.call_back_anywhere),
         ];
@@ -119,6 +121,8 @@ impl Server {
             }
             running.slots.push(slot);
         }
+        running.warnings = builder.warnings();
+        running.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         running.migration = builder.migration;
         estate.publish(&running.slots, trunks);
         running.listeners = listeners.open(std::mem::take(&mut running.listeners), &self.stations);

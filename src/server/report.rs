@@ -30,6 +30,12 @@ pub struct Status {
     pub opens: usize,
     pub locks: usize,
     pub delegations: usize,
+    /// As text, or as `0x` and hexadecimal digits. A config takes either.
+    #[serde(default)]
+    pub server_scope: Option<String>,
+    /// About settings that may not be what was meant, and other servers that have the same files.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 /// What settings mean, before a server runs with them.
@@ -46,6 +52,12 @@ pub struct Plan {
     pub migration: Option<SocketAddr>,
     pub endpoints: Vec<Endpoint>,
     pub exports: Vec<Export>,
+    /// `None`: the server's own, which its state directory keeps.
+    #[serde(default)]
+    pub server_scope: Option<String>,
+    /// About settings that are valid, but may not be what was meant.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -64,7 +76,8 @@ pub struct Export {
     /// `directory`, `memory`, `custom` or `referral`.
     pub kind: String,
     /// `serving`, `standby`, `leaving`, `frozen`, `in-doubt`, `arriving`, `moved`, or for a referral
-    /// `absent`.
+    /// `absent`. In place of `serving`, a directory that is not at its path is `missing`, `replaced`,
+    /// `unreadable` or `unresponsive`.
     pub state: String,
     /// What an administrator should know or do about that.
     pub note: Option<String>,
@@ -154,6 +167,9 @@ pub struct Lock {
     pub client_name: String,
     /// The client's name for the holder, such as a process. A delegation has none.
     pub owner: String,
+    /// The same bytes in hexadecimal.
+    #[serde(default)]
+    pub owner_hex: String,
 }
 
 /// What a migration has moved.

@@ -11,6 +11,7 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Component, Path, PathBuf};
 
@@ -38,7 +39,7 @@ struct AnyRecord {}
 #[derive(Serialize, Deserialize)]
 struct ServerRecord {
     issuer: u32,
-    /// The server's owner and scope in NFSv4.1.
+    /// The server's owner in NFSv4.1, and its scope unless one is set.
     #[serde(with = "hex")]
     id: [u8; 16],
 }
@@ -95,6 +96,10 @@ impl StateDir {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    pub fn lock_descriptor(&self) -> RawFd {
+        self.lock.as_raw_fd()
     }
 
     pub fn records_path(&self) -> PathBuf {

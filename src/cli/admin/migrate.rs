@@ -10,7 +10,7 @@ use trunkline::migration::Options;
 use trunkline::report::Move;
 
 use super::Common;
-use crate::cli::{Result, print_line};
+use crate::cli::{Result, print_line, values};
 
 const PORT: u16 = 2050;
 
@@ -31,13 +31,13 @@ pub struct Args {
     #[arg(long, value_name = "ADDR:PORT", group = "way", value_parser = parse_peer)]
     to: Option<SocketAddr>,
     /// Write a snapshot instead; the export stays frozen until --resolve
-    #[arg(long, value_name = "FILE", group = "way", requires = "location")]
+    #[arg(long, value_name = "FILE", group = "way", requires = "location", value_parser = values::path())]
     to_file: Option<PathBuf>,
     /// With --to-file: where clients will find the export; repeatable
     #[arg(long, value_name = "HOST:/PATH", requires = "to_file")]
     location: Vec<Location>,
     /// On the destination: take the export from a snapshot
-    #[arg(long, value_name = "FILE", group = "way")]
+    #[arg(long, value_name = "FILE", group = "way", value_parser = values::path())]
     from_file: Option<PathBuf>,
     /// On the source: say what has become of an export that is in doubt
     #[arg(long, value_name = "OUTCOME", group = "way")]

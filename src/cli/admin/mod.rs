@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 use trunkline::admin::Remote;
+use trunkline::parse::text_or_hex;
 use trunkline::report::{Client, Lock, Status};
 
 use super::table::{Table, joined};
-use super::{Result, default_state_dir, print_json, print_line, settings};
+use super::{Result, default_state_dir, print_json, print_line, settings, values};
 
 /// That of the packaged service.
 const SYSTEM_STATE_DIR: &str = "/var/lib/trunkline";
@@ -53,7 +54,7 @@ pub enum Command {
 #[derive(clap::Args)]
 pub struct Common {
     /// The server's state directory [default: ~/.local/state/trunkline, or else /var/lib/trunkline]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = values::path())]
     state_dir: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
@@ -88,6 +89,7 @@ pub fn run(command: Command) -> Result {
     match command {
         Command::Status(common) => {
             let status = common.remote()?.status()?;
+            values::warn(&status.warnings);
             if common.json { print_json(&status) } else { print_status(&status) }
         }
         Command::Clients(common) => {
@@ -100,8 +102,16 @@ pub fn run(command: Command) -> Result {
         }
         Command::Migrate(args) => migrate::run(args),
         Command::Reload(common) => {
-            common.remote()?.reload()?;
-            common.print(json!({ "reloaded": true }), || print_line("The config is reloaded."))
+            let remote = common.remote()?;
+            remote.reload()?;
+            // The config is in force even if the server has stopped answering since.
+            let warnings = remote.status().map(|status| status.warnings).unwrap_or_default();
+            values::warn(&warnings);
+            let mut outcome = json!({ "reloaded": true });
+            if !warnings.is_empty() {
+                outcome["warnings"] = warnings.into();
+            }
+            common.print(outcome, || print_line("The config is reloaded."))
         }
         Command::Revoke { client, common } => {
             let client = common.remote()?.revoke(&client)?;
@@ -153,6 +163,9 @@ fn print_status(status: &Status) -> Result {
     }
     if let Some(address) = status.migration {
         print_line(format_args!("Migrations at {address}"))?;
+    }
+    if let Some(scope) = &status.server_scope {
+        print_line(format_args!("Server scope {scope}"))?;
     }
     settings::print(&status.endpoints, &status.exports)?;
     for (export, note) in status.exports.iter().filter_map(|it| Some((it, it.note.as_ref()?))) {
@@ -208,6 +221,12 @@ fn print_clients<'a>(clients: impl IntoIterator<Item = &'a Client>) -> Result {
     print_line(Table::new(headings, rows))
 }
 
+/// An older server gives the escaped text alone.
+fn shown_owner(lock: &Lock) -> String {
+    let bytes = hex::decode(&lock.owner_hex).ok().filter(|bytes| !bytes.is_empty());
+    bytes.map_or_else(|| lock.owner.clone(), |bytes| text_or_hex(&bytes))
+}
+
 fn print_locks(locks: &[Lock]) -> Result {
     let rows = locks.iter().map(|lock| {
         let file = match (&lock.path, lock.file_id) {
@@ -220,8 +239,8 @@ fn print_locks(locks: &[Lock]) -> Result {
             (Some(offset), None, _) => format!("{offset}-end"),
             (None, _, deny) => deny.iter().map(|deny| format!("denies {deny}")).collect(),
         };
-        let Lock { kind, mode, client, client_name, owner, .. } = lock.clone();
-        [file, kind, mode, extent, client, client_name, owner]
+        let Lock { kind, mode, client, client_name, .. } = lock.clone();
+        [file, kind, mode, extent, client, client_name, shown_owner(lock)]
     });
     print_line(Table::new(["FILE", "KIND", "MODE", "EXTENT", "CLIENT", "NAME", "OWNER"], rows))
 }

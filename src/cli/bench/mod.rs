@@ -9,14 +9,14 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::Serialize;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
-use trunkline::Transport;
 use trunkline::client::Target;
 use trunkline::client::bench::{self, Settings, Workload};
+use trunkline::{Transport, parse};
 
 use self::figures::{Figures, headings};
 use super::probe::Trust;
 use super::table::joined;
-use super::{Result, print_line};
+use super::{Result, print_line, values};
 
 const JSON_VERSION: u32 = 1;
 
@@ -36,7 +36,7 @@ pub struct Args {
     #[arg(long)]
     trunks: bool,
     /// The minor version of NFSv4
-    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u32).range(0..=2))]
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = values::minor_version)]
     minor_version: u32,
     #[command(flatten)]
     trust: Trust,
@@ -52,8 +52,8 @@ pub struct Args {
     /// Threads that share the connections
     #[arg(short, long, value_name = "N", default_value_t = Settings::default().threads)]
     threads: usize,
-    /// The bytes of each READ or WRITE, such as 65536 or 64k, up to 1m [default: the workload's]
-    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    /// The bytes of each READ or WRITE, such as 65536, 64k or 64KiB, up to 1MiB [default: the workload's]
+    #[arg(long, value_name = "BYTES", value_parser = |text: &str| parse::bytes(text).map_err(values::explain))]
     size: Option<usize>,
     /// Send this many requests a second, and count a latency from when its request was due
     #[arg(short, long, value_name = "N")]
@@ -65,10 +65,10 @@ pub struct Args {
     #[arg(long)]
     no_data_check: bool,
     /// How long to measure each workload
-    #[arg(short, long, default_value = "5", value_parser = parse_seconds)]
+    #[arg(short, long, default_value = "5", value_parser = values::duration)]
     seconds: Duration,
     /// How long to run each workload before measuring
-    #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = parse_seconds)]
+    #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = values::duration)]
     warm_up: Duration,
     /// The user id to claim, without supplementary groups [default: this process's]
     #[arg(long)]
@@ -85,20 +85,6 @@ fn workload_parser() -> impl TypedValueParser<Value = Workload> {
     let all = || Workload::ALL.iter().copied();
     PossibleValuesParser::new(all().map(Workload::name))
         .try_map(move |name| all().find(|workload| workload.name() == name).ok_or("unknown"))
-}
-
-fn parse_size(text: &str) -> std::result::Result<usize, &'static str> {
-    let text = text.to_lowercase();
-    let with_unit = |(unit, bytes): (&str, usize)| {
-        text.strip_suffix(unit)?.parse::<usize>().ok()?.checked_mul(bytes)
-    };
-    ([("k", 1 << 10), ("m", 1 << 20), ("", 1)].into_iter().find_map(with_unit))
-        .ok_or("give a number of bytes, such as 4096, 64k or 1m")
-}
-
-pub fn parse_seconds(text: &str) -> std::result::Result<Duration, &'static str> {
-    (text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()))
-        .ok_or("give a number of seconds, such as 5 or 0.5")
 }
 
 impl Args {
@@ -131,6 +117,7 @@ impl Args {
 }
 
 pub fn run(args: Args) -> Result {
+    args.trust.warn();
     let settings = args.settings();
     let transport = args.transport();
     let target = args.target.with_port_for(transport);

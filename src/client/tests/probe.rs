@@ -8,7 +8,8 @@ use crate::{Export, Server};
 
 fn roles(site: &Site, path: &str) -> Vec<(String, Role)> {
     let paths = run(&site.target(path), &patient()).unwrap().paths;
-    assert!(paths.iter().all(|path| path.reason.is_some() == (path.role == Role::Unreachable)));
+    let has_reason = |role| matches!(role, Role::Unreachable | Role::Moved);
+    assert!(paths.iter().all(|path| path.reason.is_some() == has_reason(path.role)));
     paths.into_iter().map(|path| (format!("{}:{}", path.address, path.path), path.role)).collect()
 }
 
@@ -30,11 +31,11 @@ fn an_address_that_refers_elsewhere_is_shown_with_where_it_leads() {
     let export = Export::referral(home.location("/vol")).at("/away");
     let front = Site::behind(relays(&[1]), Server::builder(export));
     let trunk = |host| (format!("127.0.0.{host}:/vol"), Role::Trunk);
-    let referrer = ("127.0.0.1:/away".into(), Role::Unreachable);
+    let referrer = ("127.0.0.1:/away".into(), Role::Moved);
     assert_eq!(roles(&front, "/away"), [referrer, trunk(2), trunk(3)]);
 
     home.server.drain(loopback(2), true).unwrap();
-    assert_eq!(roles(&home, "/vol"), [("127.0.0.2:/vol".into(), Role::Unreachable), trunk(3)]);
+    assert_eq!(roles(&home, "/vol"), [("127.0.0.2:/vol".into(), Role::Moved), trunk(3)]);
 }
 
 #[test]

@@ -1,13 +1,13 @@
 //! `[[export]]` and `[[referral]]`.
 
 use std::collections::HashSet;
-use std::net::IpAddr;
 use std::path::Path;
 
 use ipnet::IpNet;
 
 use super::table::{Result, Table, Value};
 use crate::namespace::{Location, Name, Rule, Security, canonical};
+use crate::parse;
 use crate::server::state_dir::placement_path;
 use crate::server::{Error, Export};
 
@@ -27,12 +27,9 @@ const REFERRAL_KEYS: &[&str] = &["name", "locations", "clients"];
 const CLIENTS_EXAMPLE: &str = "[\"192.0.2.0/24\"]";
 
 fn network(value: &Value<'_>) -> Result<IpNet> {
-    value.parsed(|text| {
-        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network.map(canonical).map_err(|_| {
-            "is no network. Give one such as \"192.0.2.0/24\" or \"2001:db8::7\"; \"0.0.0.0/0\" and \"::/0\" are everyone"
-        })
-    })
+    let network = value.or_options(value.parsed(parse::network))?;
+    parse::network_warning(network).inspect(|warning| value.warn(warning));
+    Ok(canonical(network))
 }
 
 fn location(value: &Value<'_>) -> Result<Location> {
@@ -54,7 +51,7 @@ fn name(table: &Table<'_>) -> Result<String> {
 fn rule(table: &Table<'_>, mut rule: Rule) -> Result<Rule> {
     let id = |value: &Value<'_>| value.number(0..=u32::MAX - 1);
     let flavors: Vec<_> = Security::ALL.iter().map(|&flavor| (flavor.name(), flavor)).collect();
-    let security = |value: &Value<'_>| match value.choice(&flavors)? {
+    let security = |value: &Value<'_>| match value.or_options(value.choice(&flavors))? {
         flavor if flavor.service().is_some() && cfg!(not(feature = "kerberos")) => {
             Err(value.fault("this build has no Kerberos. Build it with --features kerberos"))
         }

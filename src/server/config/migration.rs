@@ -30,7 +30,7 @@ pub(super) fn read(section: &Value<'_>, base: &Path) -> Result<Settings> {
             Some(Key::read(super::path(&file, base)?).map_err(|error| file.fault(error))?);
     }
     table.update("hook_timeout_seconds", &mut settings.hook_timeout, |value| {
-        Ok(Duration::from_secs(value.number(1..=24 * 3600)?.into()))
+        Ok(Duration::from_secs(value.seconds(1..=24 * 3600)?.into()))
     })?;
     let Some(hook) = table.get("hook") else { return Ok(settings) };
     let program = super::path(&hook, base)?;

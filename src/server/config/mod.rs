@@ -1,5 +1,6 @@
 //! The config file. docs/configuration.md has its keys.
 
+mod advice;
 mod endpoints;
 mod exports;
 mod migration;
@@ -16,15 +17,14 @@ use std::{fmt, io};
 use toml::de::DeTable;
 use tracing::level_filters::LevelFilter;
 
-use self::table::{Fault, Table, Value};
+use self::table::{Fault, Table, Value, Warnings};
 use self::text::{NoText, line_at};
 use super::Builder;
 use super::builder::{LEASE_SECONDS, MINOR_VERSIONS};
 use super::state_dir::check_outside;
+use crate::parse;
 
 const MAX_BYTES: u64 = 4 << 20;
-/// More than any kernel's processor numbers.
-const MAX_CORE: u32 = 8191;
 const KEYS: &[&str] = &[
     "state_dir",
     "lease_seconds",
@@ -32,6 +32,7 @@ const KEYS: &[&str] = &[
     "call_back_anywhere",
     "log_level",
     "minor_versions",
+    "server_scope",
     "kerberos",
     "metrics",
     "migration",
@@ -81,6 +82,8 @@ impl fmt::Display for ConfigError {
 
 impl Config {
     /// Reads TOML in UTF-8 or UTF-16. Relative paths in it start from the file's directory.
+    ///
+    /// [`Builder::plan`] has the warnings about it, and the server logs them.
     pub fn load(file: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let file = file.as_ref();
         let error = |line, key, message| ConfigError { file: file.into(), line, key, message };
@@ -96,14 +99,22 @@ impl Config {
         })?;
         let document = DeTable::parse(&text).map_err(|fault| {
             let line = fault.span().map(|span| line_at(text.as_bytes(), span.start));
-            let written = line.and_then(|line| text.lines().nth(line - 1)?.split_once('='));
-            let key = written.map(|(key, _)| key.trim().escape_debug().to_string());
-            let remedy = "Write it as TOML: key = \"text\", 90, true or [\"a\", \"b\"], each key once in a section";
+            let written = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
+            let (key, value) = written.split_once('=').unzip();
+            let key = key.map(|key| key.trim().escape_debug().to_string());
+            let remedy = [Some(written), value].into_iter().flatten().find_map(advice::for_options);
+            let remedy = remedy.as_deref().unwrap_or(
+                "Write it as TOML: key = \"text\", 90, true or [\"a\", \"b\"], each key once in a section",
+            );
             error(line, key, format!("{}. {remedy}", fault.message().trim().replace('\n', "; ")))
         })?;
-        interpret(document.get_ref(), &base).map_err(|Fault { offset, key, message }| {
+        let placed = |Fault { offset, key, message }| {
             error(Some(line_at(text.as_bytes(), offset)), Some(key), message)
-        })
+        };
+        let warnings = Warnings::default();
+        let mut config = interpret(document.get_ref(), &base, &warnings).map_err(placed)?;
+        config.builder.config_warnings = warnings.take().into_iter().map(placed).collect();
+        Ok(config)
     }
 }
 
@@ -119,18 +130,61 @@ fn read(file: &Path) -> io::Result<(Vec<u8>, PathBuf)> {
 }
 
 fn path(value: &Value<'_>, base: &Path) -> table::Result<PathBuf> {
-    match value.text()? {
-        "" => Err(value.fault("it is empty. Give a path")),
-        text => Ok(base.join(text)),
+    let text = value.text()?;
+    if text.is_empty() {
+        return Err(value.fault("it is empty. Give a path"));
     }
+    let path = parse::expand_home(Path::new(text), base)
+        .map_err(|error| value.fault(format_args!("{text:?} {error}")))?;
+    let shown = path.display();
+    if text.starts_with('~') && path == base.join(text) {
+        value.warn(format_args!(
+            "{shown} exists, so it is used in place of a home directory. Give the whole path"
+        ));
+    } else if text.starts_with('$') {
+        value.warn(format_args!(
+            "variables are not expanded, so it is {shown}. Give the whole path"
+        ));
+    }
+    Ok(path)
 }
 
-fn interpret<'t>(document: &'t DeTable<'t>, base: &Path) -> table::Result<Config> {
-    let table = Table::new(String::new(), 0, document, &[KEYS])?;
+fn cores(value: &Value<'_>) -> table::Result<Vec<usize>> {
+    let range = 0..=parse::MAX_CORE as u32;
+    let read =
+        |it: &Value<'_>| it.number_or(range.clone(), |core| vec![core as usize], parse::cores);
+    let cores = value.some(read)?.concat();
+    if let ([core], false) = (&cores[..], value.is_list()) {
+        let several = match core {
+            0 => "for all processors, leave the key out".into(),
+            1 => "the number is not a count".into(),
+            _ => format!("for {core} processors write \"0-{}\"", core - 1),
+        };
+        value.warn(format_args!(
+            "{core} means processor {core} alone. Write [{core}] for that; {several}"
+        ));
+    }
+    Ok(cores)
+}
+
+fn minor_version(value: &Value<'_>) -> table::Result<u32> {
+    value.number_or(MINOR_VERSIONS, |minor| minor, parse::minor_version)
+}
+
+fn interpret<'t>(
+    document: &'t DeTable<'t>,
+    base: &Path,
+    warnings: &'t Warnings,
+) -> table::Result<Config> {
+    let table = Table::new(String::new(), 0, document, &[KEYS], warnings)?;
     let (mut builder, mut log_level) = (Builder::default(), LevelFilter::INFO);
     let fixed = &mut builder.fixed;
     table.update("state_dir", &mut fixed.state_dir, |value| path(value, base).map(Some))?;
-    table.update("lease_seconds", &mut fixed.lease_seconds, |value| value.number(LEASE_SECONDS))?;
+    table
+        .update("lease_seconds", &mut fixed.lease_seconds, |value| value.seconds(LEASE_SECONDS))?;
+    table.update("server_scope", &mut fixed.server_scope, |value| {
+        value.parsed(parse::server_scope).map(Some)
+    })?;
     table.update("call_back_anywhere", &mut fixed.call_back_anywhere, Value::flag)?;
     table.update("log_level", &mut log_level, |value| value.choice(LOG_LEVELS))?;
     if let Some(section) = table.get("kerberos") {
@@ -143,12 +197,10 @@ fn interpret<'t>(document: &'t DeTable<'t>, base: &Path) -> table::Result<Config
             })
         })?;
     }
-    if let Some(cores) = table.get("cores") {
-        builder = builder.cores(cores.some(|core| Ok(core.number(0..=MAX_CORE)? as usize))?);
+    if let Some(value) = table.get("cores") {
+        builder = builder.cores(cores(&value)?);
     }
-    table.update("minor_versions", &mut builder.minor_versions, |list| {
-        list.some(|it| it.number(MINOR_VERSIONS))
-    })?;
+    table.update("minor_versions", &mut builder.minor_versions, |list| list.some(minor_version))?;
     table.update("metrics", &mut builder.metrics, |section| {
         let listen = section.table(&[&["listen"]])?.require("listen", "\"127.0.0.1:9449\"")?;
         let remedy = "is no IP address with a port. Give one such as \"127.0.0.1:9449\"";

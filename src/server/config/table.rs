@@ -1,13 +1,14 @@
 //! Reading values out of TOML tables, with a fault that names the place and the remedy.
 
+use std::cell::RefCell;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-/// How alike a known key has to be, from 0 to 1, to be offered for an unknown one.
-const LIKENESS: f64 = 0.8;
+use super::advice;
+use crate::parse;
 
 pub(super) struct Fault {
     /// Into the text.
@@ -18,12 +19,16 @@ pub(super) struct Fault {
 
 pub(super) type Result<T> = std::result::Result<T, Fault>;
 
+/// The values that are valid, but may not be what was meant.
+pub(super) type Warnings = RefCell<Vec<Fault>>;
+
 /// A key's value, or one item of it.
 #[derive(Clone)]
 pub(super) struct Value<'t> {
     /// With the tables that it is in: `export.clients`.
     key: String,
     value: &'t Spanned<DeValue<'t>>,
+    warnings: &'t Warnings,
 }
 
 impl<'t> Value<'t> {
@@ -33,6 +38,26 @@ impl<'t> Value<'t> {
             key: self.key.clone(),
             message: message.to_string(),
         }
+    }
+
+    pub fn warn(&self, message: impl Display) {
+        self.warnings.borrow_mut().push(self.fault(message));
+    }
+
+    /// The fault of text that is a list of options of exports(5).
+    fn misplaced_options(&self) -> Option<Fault> {
+        let text = self.value.get_ref().as_str()?;
+        Some(self.fault(format_args!("{text:?} does not go here. {}", advice::for_options(text)?)))
+    }
+
+    pub fn is_list(&self) -> bool {
+        self.value.get_ref().is_array()
+    }
+
+    /// Text, or a number with a point as it was written.
+    fn unless_whole_number(&self) -> Option<&'t str> {
+        let value = self.value.get_ref();
+        value.as_str().or_else(|| value.as_float().map(|float| float.as_str()))
     }
 
     fn mismatch(&self, wanted: &str) -> Fault {
@@ -51,7 +76,8 @@ impl<'t> Value<'t> {
     }
 
     pub fn flag(&self) -> Result<bool> {
-        self.value.get_ref().as_bool().ok_or_else(|| self.mismatch("true or false, without quotes"))
+        let flag = self.value.get_ref().as_bool();
+        self.or_options(flag.ok_or_else(|| self.mismatch("true or false, without quotes")))
     }
 
     pub fn number(&self, range: RangeInclusive<u32>) -> Result<u32> {
@@ -64,6 +90,28 @@ impl<'t> Value<'t> {
             .ok_or_else(|| self.fault(format_args!("{integer} is out of range. Give {wanted}")))
     }
 
+    /// A whole number, or what `parse` makes of text or of a number with a point.
+    pub fn number_or<T>(
+        &self,
+        range: RangeInclusive<u32>,
+        of_number: impl FnOnce(u32) -> T,
+        parse: impl FnOnce(&str) -> std::result::Result<T, parse::Invalid>,
+    ) -> Result<T> {
+        let Some(text) = self.unless_whole_number() else {
+            return self.number(range).map(of_number);
+        };
+        parse(text).map_err(|error| self.fault(format_args!("{text:?} {error}")))
+    }
+
+    /// A number of seconds, or a time with a unit.
+    pub fn seconds(&self, range: RangeInclusive<u32>) -> Result<u32> {
+        let seconds = self.number_or(range.clone(), |seconds| seconds, parse::whole_seconds)?;
+        let (least, most) = (range.start(), range.end());
+        range.contains(&seconds).then_some(seconds).ok_or_else(|| {
+            self.fault(format_args!("{seconds} seconds is out of range. Give {least} to {most}"))
+        })
+    }
+
     /// Text that `parse` makes sense of. Its error says what is wrong, and what to give.
     pub fn parsed<T, E: Display>(
         &self,
@@ -71,6 +119,11 @@ impl<'t> Value<'t> {
     ) -> Result<T> {
         let text = self.text()?;
         parse(text.trim()).map_err(|error| self.fault(format_args!("{text:?} {error}")))
+    }
+
+    /// Gives a better fault than that of `read` if the text is a list of options of exports(5).
+    pub fn or_options<T>(&self, read: Result<T>) -> Result<T> {
+        read.map_err(|fault| self.misplaced_options().unwrap_or(fault))
     }
 
     /// One of some words, in any letter case.
@@ -87,9 +140,7 @@ impl<'t> Value<'t> {
     /// The items of an array. Any other value is its only item.
     pub fn items(&self) -> Vec<Self> {
         match self.value.get_ref().as_array() {
-            Some(array) => {
-                array.iter().map(|value| Self { key: self.key.clone(), value }).collect()
-            }
+            Some(array) => array.iter().map(|value| Self { value, ..self.clone() }).collect(),
             None => vec![self.clone()],
         }
     }
@@ -106,7 +157,7 @@ impl<'t> Value<'t> {
         let table = self.value.get_ref().as_table();
         let table = table
             .ok_or_else(|| self.mismatch(&format!("a section, [[{0}]] or [{0}]", self.key)))?;
-        Table::new(format!("{}.", self.key), self.value.span().start, table, known)
+        Table::new(format!("{}.", self.key), self.value.span().start, table, known, self.warnings)
     }
 }
 
@@ -114,6 +165,7 @@ pub(super) struct Table<'t> {
     prefix: String,
     offset: usize,
     table: &'t DeTable<'t>,
+    warnings: &'t Warnings,
 }
 
 impl<'t> Table<'t> {
@@ -123,20 +175,14 @@ impl<'t> Table<'t> {
         offset: usize,
         table: &'t DeTable<'t>,
         known: &[&[&str]],
+        warnings: &'t Warnings,
     ) -> Result<Self> {
         let known = known.concat();
-        let unknown = table.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
-        let Some(key) = unknown.min_by_key(|key| key.span().start) else {
-            return Ok(Self { prefix, offset, table });
+        let unknown = table.iter().filter(|(key, _)| !known.contains(&key.get_ref().as_ref()));
+        let Some((key, value)) = unknown.min_by_key(|(key, _)| key.span().start) else {
+            return Ok(Self { prefix, offset, table, warnings });
         };
-        let likeness = |other: &&&str| strsim::jaro_winkler(&key.get_ref().to_lowercase(), other);
-        let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-        let message = match nearest.filter(|nearest| likeness(nearest) > LIKENESS) {
-            Some(nearest) => format!("there is no such key. Did you mean {nearest}?"),
-            None => {
-                format!("there is no such key here. Remove it, or use one of {}", known.join(", "))
-            }
-        };
+        let message = advice::for_unknown_key(key.get_ref(), value.get_ref(), &known);
         Err(Fault {
             offset: key.span().start,
             key: format!("{prefix}{}", key.get_ref().escape_debug()),
@@ -145,7 +191,8 @@ impl<'t> Table<'t> {
     }
 
     pub fn get(&self, key: &str) -> Option<Value<'t>> {
-        self.table.get(key).map(|value| Value { key: format!("{}{key}", self.prefix), value })
+        let (value, warnings) = (self.table.get(key)?, self.warnings);
+        Some(Value { key: format!("{}{key}", self.prefix), value, warnings })
     }
 
     /// `example` is a value that it could have.

@@ -17,7 +17,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, NoText> {
         _ => utf8(bytes),
     }?;
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    Ok(rewrite_words(&rewrite_words(&text, plain_spaces), lower_boolean))
+    Ok(quote_times(&rewrite_words(&rewrite_words(&text, plain_spaces), lower_boolean)))
 }
 
 pub(super) fn line_at(text: &[u8], offset: usize) -> usize {
@@ -48,6 +48,23 @@ fn rewrite_words(text: &str, rewrite: fn(&str) -> String) -> String {
         rewritten += &text[done..span.start()];
         rewritten += &rewrite(&text[span.start()..span.end()]);
         done = span.end();
+    }
+    rewritten + &text[done..]
+}
+
+/// TOML has no units, so `key = 90s` becomes `key = "90s"`.
+fn quote_times(text: &str) -> String {
+    let tokens: Vec<_> = Source::new(text).lex().collect();
+    let (mut rewritten, mut done) = (String::new(), 0);
+    for line in tokens.split(|it| matches!(it.kind(), TokenKind::Newline | TokenKind::Comment)) {
+        let equals = line.iter().find(|token| token.kind() == TokenKind::Equals);
+        let Some((equals, last)) = equals.zip(line.last()) else { continue };
+        let (start, end) = (equals.span().end(), last.span().end());
+        let value = text[start..end].trim();
+        if value.ends_with(char::is_alphabetic) && crate::parse::duration(value).is_ok() {
+            rewritten += &format!("{} \"{value}\" ", &text[done..start]);
+            done = end;
+        }
     }
     rewritten + &text[done..]
 }

@@ -38,6 +38,7 @@ mod retransmission;
 mod revoke;
 mod rpc;
 mod rules;
+mod server_scope;
 mod sessions;
 mod simulation;
 mod state_dir;
