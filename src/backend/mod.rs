@@ -137,7 +137,8 @@ pub trait Backend: Send + Sync + 'static {
     }
 
     /// Reads into the start of `buffer`. Checks no permission: the right may come from an open
-    /// that is older than the file's mode, so the server decides.
+    /// that is older than the file's mode, so the server decides. Storage that checks each open
+    /// by itself may still refuse a caller who neither owns the file nor has it open.
     fn read(
         &self,
         cx: &Context<'_>,

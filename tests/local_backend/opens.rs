@@ -10,7 +10,8 @@ use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::process::Resource;
 use trunkline::backend::OpenAccess::{Read, Write};
 use trunkline::backend::{
-    Alarm, Backend, Context, Durability, Error, Interest, ObjectId, OpenAccess, OpenGuard,
+    Alarm, Backend, Context, Durability, Error, Interest, Local, NewObject, ObjectId, OpenAccess,
+    OpenGuard,
 };
 
 use crate::descriptors::{is_alone, limit};
@@ -232,37 +233,51 @@ fn a_read_watch_is_not_left_with_the_lease_of_a_write_watch() {
 }
 
 /// A client caches what it reads under the last value that it was given.
+fn assert_change_moves_after_the_data(local: &Local) {
+    const BYTES: usize = 4 << 20;
+    let create = |name| {
+        local.create(&ROOT, &local.root(), name, NewObject::File, &changes(0o600)).unwrap().id
+    };
+    let file = create(&b"file"[..]);
+    let (source, ones) = (create(b"source"), vec![1; BYTES]);
+    local.write(&ROOT, &source, 0, &vec![2; BYTES]).unwrap();
+    let steps: [&(dyn Fn(&Context<'_>) + Sync); 3] = [
+        &|cx| assert_eq!(local.write(cx, &file, 0, &ones), Ok(BYTES)),
+        &|cx| _ = local.copy(cx, (&source, 0), (&file, 0), BYTES as u64).unwrap(),
+        &|cx| local.deallocate(cx, &file, 0, BYTES as u64).unwrap(),
+    ];
+    let look = || {
+        let (change, mut last) = (local.attributes(&ROOT, &file).unwrap().change, [0]);
+        local.read(&ROOT, &file, BYTES as u64 - 1, &mut last).unwrap();
+        (change, last)
+    };
+    for (round, step) in steps.iter().cycle().take(90).enumerate() {
+        let mut cached = look();
+        std::thread::scope(|scope| {
+            let writer = scope.spawn(|| step(&ROOT));
+            while !writer.is_finished() {
+                let seen = look();
+                assert!(seen.0 >= cached.0);
+                if seen.0 > cached.0 {
+                    cached = seen;
+                }
+            }
+        });
+        let end = look();
+        assert!(end.0 > cached.0 || end == cached, "round {round}: {cached:?}, then {end:?}");
+    }
+}
+
 #[test]
 fn change_moves_after_the_data_is_in() {
-    const BYTES: usize = 4 << 20;
-    in_each_mode(|export| {
-        let (local, file) = (&export.local, export.create("file"));
-        let (source, ones) = (export.create("source"), vec![1; BYTES]);
-        local.write(&ROOT, &source, 0, &vec![2; BYTES]).unwrap();
-        let steps: [&(dyn Fn(&Context<'_>) + Sync); 3] = [
-            &|cx| assert_eq!(local.write(cx, &file, 0, &ones), Ok(BYTES)),
-            &|cx| _ = local.copy(cx, (&source, 0), (&file, 0), BYTES as u64).unwrap(),
-            &|cx| local.deallocate(cx, &file, 0, BYTES as u64).unwrap(),
-        ];
-        let look = || {
-            let (change, mut last) = (export.attributes(&file).change, [0]);
-            local.read(&ROOT, &file, BYTES as u64 - 1, &mut last).unwrap();
-            (change, last)
-        };
-        for (round, step) in steps.iter().cycle().take(90).enumerate() {
-            let mut cached = look();
-            std::thread::scope(|scope| {
-                let writer = scope.spawn(|| step(&ROOT));
-                while !writer.is_finished() {
-                    let seen = look();
-                    assert!(seen.0 >= cached.0);
-                    if seen.0 > cached.0 {
-                        cached = seen;
-                    }
-                }
-            });
-            let end = look();
-            assert!(end.0 > cached.0 || end == cached, "round {round}: {cached:?}, then {end:?}");
-        }
-    });
+    in_each_mode(|export| assert_change_moves_after_the_data(&export.local));
+}
+
+/// There the value is pinned on every kernel.
+#[test]
+fn change_moves_after_the_data_is_in_on_tmpfs() {
+    let Ok(dir) = tempfile::tempdir_in("/dev/shm") else {
+        return crate::skip::cannot_run("it needs a tmpfs at /dev/shm");
+    };
+    assert_change_moves_after_the_data(&Local::open(dir.path()).unwrap());
 }

@@ -17,6 +17,7 @@ use crossbeam_queue::SegQueue;
 use rustix::process::{Resource, getrlimit};
 use slab::Slab;
 
+use super::identity::on_another_thread;
 use super::locks::{lock, lock_if, write};
 use super::node::{Node, Permit};
 use super::opens::{FileKey, Opens};
@@ -132,7 +133,9 @@ impl Drop for Cache {
             own.into_iter().filter_map(|slot| shared.take(&mut slots, slot)).collect();
         slots.evicted.retain(|key, _| key.0 != self.owner);
         drop(slots);
-        drop(closed);
+        if closed.iter().any(|node| node.caller_files.count() > 0) {
+            on_another_thread(|| drop(closed));
+        }
     }
 }
 

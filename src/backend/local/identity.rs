@@ -206,6 +206,15 @@ impl Identity {
     }
 }
 
+/// Runs `work`, which may act as callers, without a switch of this thread if another can be started.
+/// [`Identity::can_switch`] says why that matters to a thread that is not a helper.
+pub(super) fn on_another_thread(work: impl FnOnce() + Send) {
+    let mut work = Some(work);
+    let mut run = || work.take().into_iter().for_each(|work| work());
+    std::thread::scope(|scope| drop(std::thread::Builder::new().spawn_scoped(scope, &mut run)));
+    run();
+}
+
 fn abort_unless(has_returned: bool) {
     if !has_returned {
         // Going on would serve a caller with another's rights.

@@ -366,7 +366,7 @@ impl Backend for Local {
     fn flush(&self, cx: &Context<'_>) -> Result<()> {
         cx.require_blocking()?;
         // A failure is counted as a loss, and clients then send their data again.
-        self.cache.unsynced().iter().for_each(|node| node.flush());
+        identity::on_another_thread(|| self.cache.unsynced().iter().for_each(|node| node.flush()));
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! Reads, writes and sizes.
 
 use super::prelude::*;
-use crate::backend::Durability;
+use crate::backend::{Durability, OpenAccess};
 
 cases![
     read_reports_the_end_exactly,
@@ -119,9 +119,13 @@ fn file_created_read_only_can_be_written(fs: &Probe<'_>, dir: &ObjectId) -> Chec
 }
 
 fn read_and_write_check_no_permission(fs: &Probe<'_>, dir: &ObjectId) -> Checked {
-    let file = fs.file(dir, "f", 0o644)?;
+    let file = fs.file(dir, "f", 0o666)?;
+    let carol = fs.by(CAROL).unwrap_or(*fs);
+    // Anyone but the owner has the right from an open.
+    let _opens =
+        (carol.keep_open(&file, OpenAccess::Read)?, carol.keep_open(&file, OpenAccess::Write)?);
     fs.chmod(&file, 0)?;
-    for user in [fs.by(CAROL).unwrap_or(*fs), *fs] {
+    for user in [carol, *fs] {
         user.write(&file, 0, b"secret")?;
         user.set_size(&file, 3)?;
         same_bytes("data", &user.read(&file, 0, 16)?.0, b"sec")?;
