@@ -73,10 +73,15 @@ impl Kind {
     }
 
     pub fn id_of(self, name: &str) -> nix::Result<Option<u32>> {
-        Ok(match self {
-            Self::User => unistd::User::from_name(name)?.map(|user| user.uid.as_raw()),
-            Self::Group => unistd::Group::from_name(name)?.map(|group| group.gid.as_raw()),
-        })
+        let found = match self {
+            Self::User => unistd::User::from_name(name).map(|it| Some(it?.uid.as_raw())),
+            Self::Group => unistd::Group::from_name(name).map(|it| Some(it?.gid.as_raw())),
+        };
+        match found {
+            // getpwnam(3): some name services say "not found" in this way.
+            Err(nix::Error::ENOENT | nix::Error::ESRCH) => Ok(None),
+            found => found,
+        }
     }
 }
 

@@ -1,5 +1,5 @@
-//! Owners as text (RFC 7530 §5.9): numbers under AUTH_SYS, where there is no domain to match, and
-//! `name@domain` under Kerberos.
+//! Owners as text (RFC 7530 §5.9). Under Kerberos they are `name@domain`. Under AUTH_SYS they go out
+//! as numbers, and may come in as numbers or as names in any domain.
 
 use super::gss::Proof;
 use super::storage::Storage;
@@ -10,6 +10,9 @@ use crate::proto::Status;
 use crate::runtime::Pace;
 use crate::state::Millis;
 use crate::xdr::Encoder;
+
+/// `LOGIN_NAME_MAX`.
+const MAX_NAME_BYTES: usize = 256;
 
 /// An id that has no name is a number in any case.
 #[inline]
@@ -50,20 +53,35 @@ fn number(text: &[u8]) -> Result<u32, Status> {
     }
 }
 
+/// The two parts of `name@domain`. The name may have an `@` of its own, as in Active Directory.
+fn split(text: &[u8]) -> Option<(&str, &str)> {
+    let (name, domain) = str::from_utf8(text).ok()?.rsplit_once('@')?;
+    ((1..=MAX_NAME_BYTES).contains(&name.len()) && !domain.is_empty()).then_some((name, domain))
+}
+
+/// The name service is asked on a helper thread.
 pub(super) async fn parse(
     storage: Storage<'_>,
     kind: Kind,
     text: Option<&[u8]>,
 ) -> Result<Option<u32>, Status> {
-    let (Some(proof), Some(text)) = (storage.sender.proof, text) else {
-        return text.map(number).transpose();
-    };
-    let find = || match str::from_utf8(text).ok().and_then(|text| text.rsplit_once('@')) {
-        Some((name, domain)) if domain.eq_ignore_ascii_case(&proof.user.domain) => {
-            kind.id_of(name).map_err(|_| Status::Delay)?.ok_or(Status::BadOwner)
+    let Some(text) = text else { return Ok(None) };
+    let (proof, parts) = (storage.sender.proof, split(text));
+    if proof.is_none() && parts.is_none() {
+        return number(text).map(Some);
+    }
+    let find = || match parts {
+        // A caller under AUTH_SYS could give any number, so a domain would keep nobody out.
+        Some((_, domain))
+            if proof.is_some_and(|it| !it.user.domain.eq_ignore_ascii_case(domain)) =>
+        {
+            Err(Status::BadOwner)
         }
-        Some(_) => Err(Status::BadOwner),
-        // A number is no way around the name that it has.
+        Some((name, _)) => {
+            let id = kind.id_of(name).map_err(|_| Status::Delay)?;
+            id.filter(|&id| id != u32::MAX).ok_or(Status::BadOwner)
+        }
+        // Under Kerberos, a number is no way around the name that it has.
         None => match number(text)? {
             id if text != b"nobody" && kind.name_of(id).is_ok_and(|name| name.is_some()) => {
                 Err(Status::BadOwner)
