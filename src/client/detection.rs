@@ -121,7 +121,8 @@ impl Trunk {
             // Each is then an update of the callback, for which a server must give a new verifier.
             callback_ident: random() as u32,
         };
-        self.call(cx, &[Op::SetClientId(args)], |reply| reply.take(OpCode::SetClientId))
+        let ops = [Op::SetClientId(args)];
+        self.register(|trunk| trunk.call(cx, &ops, |reply| reply.take(OpCode::SetClientId)))
     }
 
     pub fn confirm(&mut self, cx: &Context, ticket: ClientTicket) -> Result<()> {

@@ -106,8 +106,10 @@ impl Trunk {
         if cx.options.minor_version == 0 || self.connection.session.is_some() {
             return Ok(());
         }
-        self.connection.minor_version = cx.options.minor_version;
-        let (introduction, sequence) = self.introduce(cx)?;
+        let (introduction, sequence) = self.register(|trunk| {
+            trunk.connection.minor_version = cx.options.minor_version;
+            trunk.introduce(cx)
+        })?;
         let mut known = cx.sessions.lock().unwrap_or_else(PoisonError::into_inner);
         known.retain(|(_, session)| !session.is_lost());
         for (_, session) in known.iter().filter(|(other, _)| *other == introduction) {

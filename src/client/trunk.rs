@@ -120,6 +120,17 @@ impl Trunk {
         }
     }
 
+    /// The same for SETCLIENTID and EXCHANGE_ID, which have only NFS4ERR_CLID_INUSE to say so.
+    pub fn register<T>(&mut self, attempt: impl Fn(&mut Self) -> Result<T>) -> Result<T> {
+        match attempt(self) {
+            Err(error) if error.status() == Some(Status::ClidInUse) => {
+                self.connection = self.endpoint.connect_privileged(error)?;
+                attempt(self)
+            }
+            outcome => outcome,
+        }
+    }
+
     /// A call for each name, since servers limit the length of a COMPOUND.
     fn walk_from_this_port(&mut self, cx: &Context, path: &[Box<[u8]>]) -> Result<Walk> {
         let mut steps: Vec<Step> = Vec::new();

@@ -4,6 +4,7 @@
 //! A [`Namespace`] never changes. A reload makes a new one, and a request keeps the one that it
 //! began with.
 
+mod admission;
 mod export;
 mod handle;
 mod location;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use ipnet::IpNet;
 
+pub(crate) use admission::{Admission, Admissions};
 pub(crate) use export::{Export, Identity, Presence, Store};
 pub(crate) use handle::{ExportId, FileHandle};
 pub(crate) use location::{Host, Trunk, Trunks};
@@ -96,6 +98,7 @@ pub(crate) struct Namespace {
     places: HashMap<PlaceId, Place>,
     /// Those that some export admits.
     networks: Vec<IpNet>,
+    pub admissions: Admissions,
     /// The indexes of the exports that have a turnstile.
     moving: Vec<usize>,
     pub trunks: Trunks,
@@ -119,6 +122,7 @@ impl Namespace {
             by_id: exports.iter().map(|export| export.identity.id).zip(0..).collect(),
             places: pseudo::lay_out(&exports),
             networks: IpNet::aggregate(&networks),
+            admissions: Admissions::new(&exports),
             moving: (0..exports.len())
                 .filter(|&index| exports[index].turnstile.is_some())
                 .collect(),

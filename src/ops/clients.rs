@@ -1,6 +1,7 @@
 //! SETCLIENTID, SETCLIENTID_CONFIRM and RENEW. Their rules are the table's.
 
 use super::context::Compound;
+use super::shared_names;
 use crate::proto::{ClientId, ClientTicket, SetClientIdArgs, Status};
 use crate::state::SetClientIdError;
 
@@ -9,7 +10,9 @@ pub(super) fn set_client_id(
     cx: &mut Compound<'_>,
     args: &SetClientIdArgs<'_>,
 ) -> Result<ClientTicket, Status> {
-    cx.table().set_client_id(cx.actor(), args).map_err(|error| match error {
+    cx.take_name_from_lesser_holder(args.name.0);
+    let ticket = cx.table().set_client_id(cx.actor(), args);
+    ticket.inspect(|ticket| cx.note_origin(ticket.client)).map_err(|error| match error {
         SetClientIdError::Full => Status::Delay,
         SetClientIdError::InUse(holder) => {
             cx.put(&holder.address());
@@ -20,16 +23,16 @@ pub(super) fn set_client_id(
 
 /// RFC 7530 §16.34.
 pub(super) fn confirm(cx: &Compound<'_>, ticket: ClientTicket) -> Result<(), Status> {
+    let replaced = shared_names::holder_replaced_by(cx, ticket.client);
     // So a call that it sends again over this trunk, from whichever address, is known again.
     cx.peer.known_as.set(cx.table().confirm_client(cx.actor(), ticket)?);
+    replaced.inspect(|old| shared_names::note_replacement(cx, ticket.client, old));
     probe(cx, ticket.client);
     Ok(())
 }
 
 /// RFC 7530 §16.28.
 pub(super) fn renew(cx: &Compound<'_>, client: ClientId) -> Result<(), Status> {
-    // Its connection may be older than the rules. Its locks are not to outlast them.
-    cx.namespace().admits(cx.peer.address.ip()).then_some(()).ok_or(Status::Access)?;
     let (table, renewed) = (cx.table(), cx.table().renew(cx.actor(), client));
     if matches!(renewed, Ok(()) | Err(Status::CbPathDown)) {
         probe(cx, client);

@@ -118,6 +118,7 @@ impl<'c> Compound<'c> {
 
     /// All but PUTFH, GETATTR and SEQUENCE, which [`Self::run`] does itself.
     async fn dispatch(&mut self, op: &Op<'_>) -> Result<(), Status> {
+        self.check_admission(op)?;
         match op {
             Op::Access(wanted) => attributes::access(self, *wanted).await.map(|ok| self.put(&ok)),
             Op::Close(args) => open::close(self, args).await,

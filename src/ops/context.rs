@@ -143,6 +143,10 @@ impl<'c> Compound<'c> {
         }
     }
 
+    pub fn note_refusal(&self, reason: &str) {
+        self.nfs.note_refusal(self.peer.address.ip(), reason, self.now);
+    }
+
     pub fn resolve(&self, handle: &[u8]) -> Result<Node<'c>, Status> {
         let resolved = self.namespace.resolve(handle, &self.visitor());
         resolved.map_err(|miss| self.refuse(miss, Status::Stale))

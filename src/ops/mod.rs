@@ -3,6 +3,7 @@
 //! An operation returns its result, or a status. The few whose errors carry a body, and those that
 //! encode as they go, write to the reply themselves.
 
+mod admission;
 mod attributes;
 mod clients;
 mod compound;
@@ -24,6 +25,7 @@ mod security;
 mod sequence;
 mod sessions;
 mod set_attributes;
+mod shared_names;
 mod slot;
 mod stateids;
 mod storage;
@@ -75,6 +77,7 @@ pub(crate) struct Shared {
     pub kerberos: OnceLock<Kerberos>,
     /// Set at the start, if the scope is not the server's own id.
     pub server_scope: OnceLock<Vec<u8>>,
+    name_warnings: shared_names::WarningLimit,
 }
 
 impl Shared {
@@ -91,6 +94,7 @@ impl Shared {
             minor_versions: ((2 << LAST_MINOR_VERSION) - 1).into(),
             kerberos: OnceLock::new(),
             server_scope: OnceLock::new(),
+            name_warnings: shared_names::WarningLimit::default(),
         })
     }
 

@@ -6,6 +6,7 @@ use super::MAX_MESSAGE_BYTES;
 use super::compound::MAX_OPERATIONS;
 use super::context::Compound;
 use super::delegations::RECORD_HOLD;
+use super::shared_names;
 use crate::proto::{
     Binding, Bitmap, CallbackSecurity, CallbackTerms, ClientId, CreateSessionArgs, Direction,
     ExchangeIdArgs, ExchangeIdOk, OpCode, ProtectedOperations, Protection, SessionId, Status,
@@ -42,10 +43,12 @@ pub(super) fn exchange_id(cx: &mut Compound<'_>, args: &ExchangeIdArgs<'_>) -> R
         enforced,
     };
     let known = if args.flags & UPDATE == 0 {
+        cx.take_name_from_lesser_holder(args.name.0);
         table.exchange_id(actor, boot, charter)
     } else {
         table.update_id(actor, boot)
     }?;
+    cx.note_origin(known.client);
     let protect =
         |enforced| Protection::Machine(ProtectedOperations { enforced, allowed: Bitmap::EMPTY });
     cx.put(&ExchangeIdOk {
@@ -108,7 +111,9 @@ pub(super) async fn create(
         caller: caller(cx, &args.callbacks)?,
         link: link(cx, args.flags & session_flag::BACK_CHANNEL != 0),
     };
+    let replaced = shared_names::holder_replaced_by(cx, args.client);
     let created = cx.table().create_session(cx.actor_on_connection(), args, founding).await?;
+    replaced.inspect(|old| shared_names::note_replacement(cx, args.client, old));
     cx.put(&created);
     Ok(())
 }
@@ -152,7 +157,7 @@ pub(super) async fn end_reclaims(cx: &Compound<'_>, one_file_system: bool) -> Re
         session.leave_grace(&cx.current()?.export.volume);
     } else {
         session.end_reclaims()?;
-        exports.iter().for_each(|export| session.leave_grace(&export.volume));
+        cx.exports_of(session.client()).for_each(|export| session.leave_grace(&export.volume));
     }
     // One that is late gets its record back.
     cx.shared().registrar.ring();

@@ -36,8 +36,7 @@ pub(super) fn sequence(
     operations: u32,
     rest: &[u8],
 ) -> Result<(), Status> {
-    // Its connection may be older than the rules. Its locks are not to outlast them.
-    cx.namespace().admits(cx.peer.address.ip()).then_some(()).ok_or(Status::Access)?;
+    cx.check_session_admission(&args.session)?;
     // A reply must not be given again under less protection.
     let frame = (rest.len() as u64) << 8 | cx.sender.proof.map_or(0, |proof| proof.security as u64);
     let call = Measure {

@@ -1,6 +1,6 @@
 //! Clients and how they get their ids (RFC 7931 §5 and §8.4, RFC 7530 §16.34).
 //!
-//! A client is known by its name alone. The address that it calls from, or calls to, plays no part.
+//! A client is known by its name alone. Which peers may use a name is decided before they get here.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -13,6 +13,7 @@ use super::budget::{Account, USER_BYTES};
 use super::callback::Callback;
 use super::census::Route;
 use super::lease::Lease;
+use super::origin::Origin;
 use super::owner::Owners;
 use super::sessions::Sessions;
 use super::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -57,6 +58,7 @@ pub(super) struct Client {
     /// The address that it first came from.
     pub home: IpAddr,
     pub routes: Rcu<Vec<Route>>,
+    pub origin: Rcu<Origin>,
     /// The exports that have it on record.
     pub memberships: AtomicUsize,
     pub callback: Rcu<Option<Arc<Callback>>>,
@@ -239,6 +241,7 @@ impl Table {
                 last_open: AtomicU64::new(0),
                 home: actor.peer.ip(),
                 routes: Rcu::new(Vec::new()),
+                origin: Rcu::new(Origin::new(actor.peer.ip())),
                 memberships: AtomicUsize::new(0),
                 callback: Rcu::new(None),
                 last_warning_chance: AtomicU64::new(0),

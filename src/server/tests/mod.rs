@@ -1,5 +1,6 @@
 //! A running server, seen over the wire. Section numbers alone are those of RFC 7530.
 
+mod admission;
 mod attributes;
 mod callbacks;
 mod clients;
@@ -23,6 +24,7 @@ mod names;
 #[cfg(feature = "rdma")]
 mod on_rdma;
 mod opens;
+mod owner_names;
 mod permissions;
 mod pitfalls;
 mod power_cut;
@@ -40,6 +42,7 @@ mod rpc;
 mod rules;
 mod server_scope;
 mod sessions;
+mod shared_names;
 mod simulation;
 mod state_dir;
 mod transport;

@@ -340,3 +340,28 @@ fn a_slot_gives_its_reply_again_only_under_the_same_protection() {
         assert_eq!(statuses, [Status::Ok, Status::SeqFalseRetry, Status::Ok]);
     });
 }
+
+#[test]
+fn auth_sys_keeps_a_lease_for_a_kerberos_mount_and_touches_no_kerberos_client() {
+    in_realm(|keytab| {
+        let (rig, mut wire) = serve(&keytab);
+        let mut context = Context::new(&mut wire, "daemon", Service::Integrity);
+        let known = context.call(&mut wire, &[Op::ExchangeId(exchange_id(b"name", 1))]);
+        let args = create_session(&known.last(), LIMITS);
+        let CreateSessionOk { session, .. } =
+            context.call(&mut wire, &[Op::CreateSession(args)]).last();
+
+        let mut keyless = Seated::named(rig.address(), b"keyless", LIMITS);
+        context.call(&mut wire, &[keyless.place(1, 1, false), Op::PutRootFh, mkdir(b"dir")]).ok();
+        let place =
+            SequenceArgs { session, sequence: 1, slot: 0, highest_slot: 0, is_cached: false };
+        for (op, status) in [
+            (Op::Sequence(place), Status::ConnNotBoundToSession),
+            (Op::CreateSession(CreateSessionArgs { sequence: 2, ..args }), Status::WrongCred),
+            (Op::DestroySession(session), Status::WrongCred),
+        ] {
+            assert_eq!(keyless.wire.bare(&[op]).status, status, "{op:?}");
+        }
+        context.call(&mut wire, &[Op::Sequence(place)]).ok();
+    });
+}
