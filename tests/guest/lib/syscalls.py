@@ -9,14 +9,18 @@ import errno
 import fcntl
 import itertools
 import os
+import select
 import struct
 import sys
 
 STRUCT_FLOCK = "hhqqi4x"
+STRUCT_INOTIFY_EVENT = struct.Struct("iIII")
+IN_CLOSE_WRITE = 8
 LOCK_KINDS = {"read": fcntl.F_RDLCK, "write": fcntl.F_WRLCK, "none": fcntl.F_UNLCK}
 
 files = {}
 listings = {}
+watches = {}
 
 
 def do_open(path, flags="RDWR", mode="644"):
@@ -31,6 +35,19 @@ def do_close(path):
 def do_write(path, text):
     os.write(files[path], text.encode())
     os.fsync(files[path])
+
+
+def do_write_cached(path, text):
+    """Leaves the data in the page cache."""
+    os.write(files[path], text.encode())
+
+
+def do_sync(path):
+    os.fsync(files[path])
+
+
+def do_set_times(path, seconds):
+    os.utime(files[path], (int(seconds), int(seconds)))
 
 
 def do_read(path):
@@ -68,6 +85,28 @@ def do_list(path, count):
     if path not in listings:
         listings[path] = os.scandir(path)
     return " ".join(entry.name for entry in itertools.islice(listings[path], int(count)))
+
+
+def do_watch(path):
+    """Starts to collect inotify's CLOSE_WRITE events in a directory."""
+    import ctypes  # Here, because it is slow to load under emulation.
+
+    libc = ctypes.CDLL(None, use_errno=True)
+    watches[path] = libc.inotify_init()
+    if libc.inotify_add_watch(watches[path], path.encode(), IN_CLOSE_WRITE) < 0:
+        raise OSError(ctypes.get_errno(), path)
+
+
+def do_closed(path, seconds):
+    """The sorted names in the events so far, or "none". It waits this long for a first event."""
+    if not select.select([watches[path]], [], [], float(seconds))[0]:
+        return "none"
+    events, names = os.read(watches[path], 1 << 16), set()
+    while events:
+        end = STRUCT_INOTIFY_EVENT.size + STRUCT_INOTIFY_EVENT.unpack_from(events)[-1]
+        names.add(events[STRUCT_INOTIFY_EVENT.size : end].rstrip(b"\0").decode())
+        events = events[end:]
+    return " ".join(sorted(names))
 
 
 def do_exit():
