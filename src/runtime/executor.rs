@@ -13,10 +13,12 @@ use slab::Slab;
 
 use super::BufferPool;
 use super::helpers::Helpers;
+use super::locked_memory::locked_memory_limit_bytes;
 use super::mailbox::{Mailbox, TaskWaker};
 use super::pipes::{PipePool, block_sigpipe};
 use super::provided::ProvidedBuffers;
 use super::ring::Ring;
+use super::ring_size::RingSize;
 use super::timers::Timers;
 
 /// The most polls between two visits to the ring.
@@ -51,11 +53,24 @@ pub(crate) struct Core {
 }
 
 impl Core {
-    /// A core on the calling thread, which may have only one. Its helpers run on `helper_cpus`.
-    pub fn new(helper_cpus: &[usize]) -> io::Result<Rc<Self>> {
+    /// A core on the calling thread, which may have only one. `cpus` are those of all the server's
+    /// cores: its helpers run on them, and as many rings share the limit on locked memory.
+    pub fn new(cpus: &[usize]) -> io::Result<Rc<Self>> {
+        let mut outcome = Err(io::ErrorKind::OutOfMemory.into());
+        // The user's other programs may have taken more than was left to them.
+        for &size in RingSize::candidates(cpus.len(), locked_memory_limit_bytes()) {
+            outcome = Self::with_ring(size, cpus);
+            if !outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::OutOfMemory) {
+                break;
+            }
+        }
+        outcome
+    }
+
+    pub(super) fn with_ring(size: RingSize, helper_cpus: &[usize]) -> io::Result<Rc<Self>> {
         block_sigpipe();
         let mailbox = Mailbox::new()?;
-        let ring = Ring::new(mailbox.doorbell())?;
+        let ring = Ring::new(mailbox.doorbell(), size)?;
         // SAFETY: each receive borrows the core, and the ring is dropped before the buffers.
         let provided = unsafe { ProvidedBuffers::register(&ring) }?;
         Ok(Rc::new(Self {

@@ -12,11 +12,13 @@ mod buffer;
 mod executor;
 mod helpers;
 mod io;
+mod locked_memory;
 mod mailbox;
 mod pipes;
 mod polling;
 mod provided;
 mod ring;
+mod ring_size;
 mod signal;
 #[cfg(test)]
 mod tests;
@@ -26,6 +28,8 @@ pub(crate) use buffer::{Buffer, BufferPool};
 pub(crate) use executor::Core;
 pub(crate) use helpers::Pace;
 pub(crate) use io::Gather;
+#[cfg(feature = "rdma")]
+pub(crate) use locked_memory::locked_memory_limit_bytes;
 pub(crate) use pipes::Pipe;
 #[cfg(feature = "rdma")]
 pub(crate) use polling::Readiness;

@@ -19,6 +19,8 @@ const MAX_PIPES: usize = 16;
 struct Supply {
     /// Each is empty.
     spare: RefCell<Vec<(OwnedFd, OwnedFd)>>,
+    /// How many at the bottom of `spare` have not been taken since [`PipePool::close_idle`].
+    idle: Cell<usize>,
     lent: Cell<usize>,
 }
 
@@ -37,8 +39,17 @@ impl PipePool {
             fcntl_setpipe_size(&ends.1, PIPE_BYTES).ok().map(|_| ends)
         };
         let ends = self.0.spare.borrow_mut().pop().or_else(new)?;
+        self.0.idle.update(|count| count.min(self.0.spare.borrow().len()));
         self.0.lent.update(|count| count + 1);
         Some(Pipe { ends: Some(ends), len: 0, is_drained: false, supply: self.0.clone() })
+    }
+
+    /// Closes those that have not been used since the last call. Even an empty pipe counts against
+    /// `fs.pipe-user-pages-soft`, beyond which all of the user's programs get small pipes.
+    pub fn close_idle(&self) {
+        let mut spare = self.0.spare.borrow_mut();
+        spare.drain(..self.0.idle.get());
+        self.0.idle.set(spare.len());
     }
 }
 
@@ -100,5 +111,23 @@ pub(super) fn block_sigpipe() {
         libc::sigemptyset(&raw mut set);
         libc::sigaddset(&raw mut set, libc::SIGPIPE);
         libc::pthread_sigmask(libc::SIG_BLOCK, &raw const set, std::ptr::null_mut());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_pipes_that_an_interval_did_not_use_are_closed() {
+        let pool = PipePool::default();
+        let spare_after_using = |count| {
+            let mut pipes: Vec<_> = (0..count).map(|_| pool.take(0, 1).unwrap()).collect();
+            pipes.iter_mut().for_each(|pipe| pipe.is_drained = true);
+            drop(pipes);
+            pool.close_idle();
+            pool.0.spare.borrow().len()
+        };
+        assert_eq!([3, 3, 1, 2, 0].map(spare_after_using), [3, 3, 1, 2, 0]);
     }
 }

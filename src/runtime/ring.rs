@@ -10,9 +10,8 @@ use std::time::Duration;
 use io_uring::{EnterFlags, IoUring, Probe, cqueue, opcode, squeue, types};
 use slab::Slab;
 
-const SUBMISSION_ENTRIES: u32 = 1024;
-/// Completions beyond this wait in the kernel's overflow list; none is lost.
-const COMPLETION_ENTRIES: u32 = 8192;
+use super::ring_size::RingSize;
+
 /// The user data of the doorbell's poll, and of cancellations. All other values are slab keys.
 const DOORBELL: u64 = u64::MAX;
 const IGNORED: u64 = u64::MAX - 1;
@@ -46,15 +45,15 @@ pub(super) struct Ring {
 impl Ring {
     /// Only the calling thread may use the ring. A write to the eventfd `doorbell`, which must
     /// stay open as long as the ring, ends a [`Self::wait`].
-    pub fn new(doorbell: BorrowedFd<'_>) -> io::Result<Self> {
+    pub fn new(doorbell: BorrowedFd<'_>, size: RingSize) -> io::Result<Self> {
         // Deferred task work, the newest of these, came with Linux 6.1.
         let uring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
             .setup_taskrun_flag()
             .setup_submit_all()
-            .setup_cqsize(COMPLETION_ENTRIES)
-            .build(SUBMISSION_ENTRIES)?;
+            .setup_cqsize(size.completions)
+            .build(size.submissions)?;
         let mut probe = Probe::new();
         uring.submitter().register_probe(&mut probe)?;
         let needed = [

@@ -83,7 +83,16 @@ fn a_future_started_in_place_goes_on_as_a_task() {
 
 #[test]
 fn more_sockets_than_receive_buffers_are_all_served() {
-    let core = core();
+    echo_on_many_sockets(core());
+}
+
+#[test]
+fn more_sockets_than_the_smallest_ring_has_entries_are_all_served() {
+    let [.., smallest] = ring_size::RingSize::ALL;
+    echo_on_many_sockets(Core::with_ring(smallest, &[]).unwrap());
+}
+
+fn echo_on_many_sockets(core: Rc<Core>) {
     let peers: Vec<_> = (0..200u32)
         .map(|number| {
             let (mut peer, socket) = UnixStream::pair().unwrap();

@@ -117,7 +117,7 @@ pub(super) fn start(
     Ok(())
 }
 
-/// Keeps a core in step with the server's settings, and measures its load.
+/// Keeps a core in step with the server's settings, measures its load and closes its idle pipes.
 async fn steward(core: Rc<Core>, index: usize, stations: Arc<Stations>, service: Rc<NfsService>) {
     let (mut tick, mut serves_rdma) = (pin!(core.sleep(LOAD_INTERVAL)), false);
     poll_fn(|cx| {
@@ -133,6 +133,7 @@ async fn steward(core: Rc<Core>, index: usize, stations: Arc<Stations>, service:
         }
         while tick.as_mut().poll(cx).is_ready() {
             service.measure_load();
+            core.pipes.close_idle();
             tick.set(core.sleep(LOAD_INTERVAL));
         }
         Poll::Pending
