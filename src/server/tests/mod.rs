@@ -4,6 +4,7 @@ mod admission;
 mod attributes;
 mod callbacks;
 mod clients;
+mod compatibility;
 mod compound;
 mod confinement;
 mod delegations;
