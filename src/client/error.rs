@@ -43,6 +43,13 @@ pub(crate) enum Cause {
     RdmaNoDevice,
     #[cfg(feature = "rdma")]
     #[error(
+        "NFS over RDMA needs reliable connections, and no RDMA device here has them ({}); EFA and \
+         usNIC carry only datagrams, so use TCP",
+        .0.join(", ")
+    )]
+    RdmaNoReliableConnections(Vec<String>),
+    #[cfg(feature = "rdma")]
+    #[error(
         "each RDMA connection needs {} MiB of locked memory, and the limit for all is {} KiB; raise \
          it (`ulimit -l unlimited`, or LimitMEMLOCK=infinity under systemd), or use fewer connections",
         needed_bytes >> 20,

@@ -8,6 +8,8 @@ use ipnet::IpNet;
 
 use crate::parse::AmbiguousNetwork;
 use crate::transport::RdmaError;
+#[cfg(feature = "rdma")]
+use crate::transport::rdma::Unusable;
 
 /// Why a server did not start or reload.
 #[derive(Debug, thiserror::Error)]
@@ -137,6 +139,14 @@ pub enum Error {
     #[error("a server scope of {bytes} bytes is out of range. Give one of 1 to 1024 bytes")]
     #[non_exhaustive]
     ServerScope { bytes: usize },
+
+    #[error(
+        "NFS over RDMA needs reliable connections, and no RDMA device here has them ({}). EFA and \
+         usNIC carry only datagrams. Serve over TCP, or use an InfiniBand, RoCE or iWARP device",
+        devices.join(", ")
+    )]
+    #[non_exhaustive]
+    RdmaNoReliableConnections { devices: Vec<String> },
 }
 
 impl Error {
@@ -145,7 +155,11 @@ impl Error {
             #[cfg(not(feature = "rdma"))]
             RdmaError::NotBuilt => Self::RdmaNotBuilt,
             #[cfg(feature = "rdma")]
-            RdmaError::NoDevice => Self::RdmaNoDevice,
+            RdmaError::Unusable(Unusable::NoDevice) => Self::RdmaNoDevice,
+            #[cfg(feature = "rdma")]
+            RdmaError::Unusable(Unusable::NoReliableConnections(devices)) => {
+                Self::RdmaNoReliableConnections { devices }
+            }
             #[cfg(feature = "rdma")]
             RdmaError::LockedMemory { needed_bytes, limit_bytes } => {
                 Self::LockedMemory { needed_bytes, limit_bytes }

@@ -137,7 +137,7 @@ pub(crate) enum RdmaError {
     #[cfg(not(feature = "rdma"))]
     NotBuilt,
     #[cfg(feature = "rdma")]
-    NoDevice,
+    Unusable(rdma::Unusable),
     #[cfg(feature = "rdma")]
     LockedMemory { needed_bytes: u64, limit_bytes: u64 },
     #[cfg(feature = "rdma")]

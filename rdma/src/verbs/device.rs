@@ -45,6 +45,9 @@ pub struct Limits {
     pub can_invalidate: bool,
     /// Whether an RDMA Read needs [`Access::ReadSink`](super::Access::ReadSink), as on iWARP.
     pub reads_need_remote_write: bool,
+    /// Whether it can have a [`QueuePair`](super::QueuePair) at all. InfiniBand, RoCE and iWARP
+    /// can. Amazon's EFA and Cisco's usNIC carry only datagrams.
+    pub has_reliable_connections: bool,
 }
 
 /// An RDMA device.
@@ -82,9 +85,8 @@ impl Device {
         let mut attributes = MaybeUninit::<sys::ibv_device_attr>::zeroed();
         // SAFETY: the context is open, and `attributes` is a place for the answer.
         checked(unsafe { sys::ibv_query_device(self.context(), attributes.as_mut_ptr()) })?;
-        // SAFETY: it holds only integers, and was zeroed. The open context has a device.
-        let (attributes, transport) =
-            unsafe { (attributes.assume_init(), (*(*self.context()).device).transport_type) };
+        // SAFETY: it holds only integers, and was zeroed.
+        let attributes = unsafe { attributes.assume_init() };
         let extensions = sys::ibv_device_cap_flags::IBV_DEVICE_MEM_MGT_EXTENSIONS.0;
         Ok(Limits {
             max_queue_depth: attributes.max_qp_wr.max(0) as usize,
@@ -93,8 +95,20 @@ impl Device {
             max_reads_out: (attributes.max_qp_init_rd_atom as u8).min(254),
             max_reads_in: (attributes.max_qp_rd_atom as u8).min(254),
             can_invalidate: attributes.device_cap_flags & extensions != 0,
-            reads_need_remote_write: transport == sys::ibv_transport_type::IBV_TRANSPORT_IWARP,
+            reads_need_remote_write: self.is_iwarp(),
+            // RoCE counts as InfiniBand.
+            has_reliable_connections: self.is_iwarp()
+                || self.transport() == sys::ibv_transport_type::IBV_TRANSPORT_IB,
         })
+    }
+
+    pub(super) fn is_iwarp(&self) -> bool {
+        self.transport() == sys::ibv_transport_type::IBV_TRANSPORT_IWARP
+    }
+
+    fn transport(&self) -> sys::ibv_transport_type::Type {
+        // SAFETY: the list keeps the context, and so its device, alive.
+        unsafe { (*(*self.context()).device).transport_type }
     }
 }
 

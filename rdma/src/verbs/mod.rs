@@ -14,6 +14,7 @@ mod device;
 mod endpoint;
 mod memory;
 mod queue_pair;
+mod send_queue;
 
 use std::io;
 use std::os::fd::BorrowedFd;

@@ -1,9 +1,7 @@
 //! A reliable connection's two work queues.
 //!
 //! Work is queued here without limit and posted by [`QueuePair::flush`], as one chain, as far as
-//! the device's queue has room. Only the end of a chain, and the end of a read, ask for a
-//! completion. Work ends in order, so one completion stands for all that came before it. Each work
-//! request has one scatter entry, which any device allows.
+//! the device's queue has room. It is reported as done in the order in which it was queued.
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,6 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use rdma_sys as sys;
 use sys::ibv_wr_opcode as opcode;
 
+use super::send_queue::{SendQueue, Signalling, Work};
 use super::{Buffer, Completion, CompletionQueue, Domain, Endpoint, Terms, checked};
 use crate::Segment;
 
@@ -58,27 +57,13 @@ pub enum Done<T> {
     Read(Buffer, T),
 }
 
-struct Work<T> {
-    opcode: opcode::Type,
-    local: sys::ibv_sge,
-    remote: Segment,
-    /// The last work request that uses a buffer keeps it.
-    buffer: Option<Buffer>,
-    token: Option<T>,
-}
-
 /// One end of a connection. `T` is what the caller wants back when a send or a read has ended.
 ///
 /// Dropping it ends the connection. After any error, that is all that it is good for.
 pub struct QueuePair<T> {
     id: QueuePairId,
-    send_depth: usize,
     can_invalidate: bool,
-    /// Oldest first; the first `posted` are with the device.
-    work: VecDeque<Work<T>>,
-    posted: usize,
-    /// The sequence number of the first.
-    first_sequence: u16,
+    work: SendQueue<T>,
     /// Oldest first; the first `posted_receives` are with the device.
     receives: VecDeque<Buffer>,
     posted_receives: usize,
@@ -127,13 +112,12 @@ impl<T> QueuePair<T> {
         checked(unsafe {
             sys::rdma_create_qp(endpoint.raw.as_ptr(), domain.raw.as_ptr(), &raw mut attributes)
         })?;
+        let signalling =
+            if completions.device().is_iwarp() { Signalling::Every } else { Signalling::Selective };
         Ok(Self {
             id: QueuePairId(ISSUED.fetch_add(1, Ordering::Relaxed)),
-            send_depth,
             can_invalidate: true,
-            work: VecDeque::new(),
-            posted: 0,
-            first_sequence: 0,
+            work: SendQueue::new(send_depth, signalling),
             receives: VecDeque::new(),
             posted_receives: 0,
             send_chain: Vec::new(),
@@ -174,7 +158,7 @@ impl<T> QueuePair<T> {
     /// Queues a message. With `invalidate`, that key of the peer's is void once it has arrived,
     /// if the device can do that.
     pub fn send(&mut self, message: Buffer, invalidate: Option<u32>, token: T) {
-        self.work.push_back(Work {
+        self.work.push(Work {
             opcode: if invalidate.is_some() && self.can_invalidate {
                 opcode::IBV_WR_SEND_WITH_INV
             } else {
@@ -213,18 +197,16 @@ impl<T> QueuePair<T> {
         token: Option<T>,
     ) -> bool {
         // Checked in full first: no request may be queued whose buffer a panic would free.
-        let requests: Vec<_> = (parts.into_iter())
+        let mut requests: Vec<_> = (parts.into_iter())
             .map(|(at, remote)| {
                 let local = buffer.scatter_entry(at..at + remote.len as usize);
                 Work { opcode, local, remote, buffer: None, token: None }
             })
             .collect();
-        let any = !requests.is_empty();
-        self.work.extend(requests);
-        if let Some(last) = self.work.back_mut().filter(|_| any) {
-            (last.buffer, last.token) = (Some(buffer), token);
-        }
-        any
+        let Some(last) = requests.last_mut() else { return false };
+        (last.buffer, last.token) = (Some(buffer), token);
+        requests.into_iter().for_each(|work| self.work.push(work));
+        true
     }
 
     /// Posts what is queued, receives first: a message may grant the credit for one. Call it again
@@ -261,40 +243,24 @@ impl<T> QueuePair<T> {
     }
 
     fn post_work(&mut self) -> io::Result<()> {
-        let (first, end) = (self.posted, self.work.len().min(self.send_depth));
-        if first == end {
-            return Ok(());
-        }
         self.send_chain.clear();
-        for (index, work) in (first..).zip(self.work.range_mut(first..end)) {
-            let sequence = self.first_sequence.wrapping_add(index as u16);
-            let ends_read = work.opcode == opcode::IBV_WR_RDMA_READ && work.token.is_some();
-            // SAFETY: all zeros is a valid work request: numbers and null pointers.
-            let mut request: sys::ibv_send_wr = unsafe { std::mem::zeroed() };
+        self.send_chain.extend(self.work.next_requests().map(|mut request| {
+            let sequence = request.wr_id as u16;
             request.wr_id = WorkId { queue_pair: self.id, is_receive: false, sequence }.to_bits();
-            (request.opcode, request.sg_list, request.num_sge) =
-                (work.opcode, &raw mut work.local, 1);
-            if index + 1 == end || ends_read {
-                request.send_flags = sys::ibv_send_flags::IBV_SEND_SIGNALED.0;
-            }
-            if work.opcode == opcode::IBV_WR_SEND_WITH_INV {
-                request.imm_data_invalidated_rkey_union.invalidated_rkey = work.remote.key;
-            } else {
-                request.wr.rdma =
-                    sys::rdma_t { remote_addr: work.remote.offset, rkey: work.remote.key };
-            }
-            self.send_chain.push(request);
+            request
+        }));
+        if self.send_chain.is_empty() {
+            return Ok(());
         }
         let mut chain = null_mut();
         for request in self.send_chain.iter_mut().rev() {
             request.next = chain;
             chain = request;
         }
-        self.posted = end;
         loop {
             let mut refused = null_mut();
-            // SAFETY: the chain is whole, and each buffer is kept until a completion at or after
-            // the last request that uses it.
+            // SAFETY: the chain is whole, and each buffer is kept until all the requests that use
+            // it have ended.
             let outcome = checked(unsafe { sys::ibv_post_send(self.raw(), chain, &mut refused) });
             // Some providers (bnxt_re in rdma-core 44) lack the Send With Invalidate that their
             // device reports. The peer then invalidates the key itself.
@@ -333,10 +299,7 @@ impl<T> QueuePair<T> {
             done(Done::Received(message));
             return Ok(());
         }
-        let count = usize::from(completion.work.sequence.wrapping_sub(self.first_sequence)) + 1;
-        self.posted = self.posted.checked_sub(count).ok_or_else(unexpected)?;
-        self.first_sequence = completion.work.sequence.wrapping_add(1);
-        for work in self.work.drain(..count) {
+        for work in self.work.complete(completion.work.sequence).ok_or_else(unexpected)? {
             match (work.opcode, work.buffer.zip(work.token)) {
                 (opcode::IBV_WR_RDMA_READ, Some((buffer, token))) => {
                     done(Done::Read(buffer, token))

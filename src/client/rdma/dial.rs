@@ -10,13 +10,13 @@ use rustix::event::{PollFd, PollFlags, epoll};
 use rustix::process::{Resource, getrlimit};
 use trunkline_rdma::Settings;
 use trunkline_rdma::verbs::{
-    Access, CompletionQueue, Device, Domain, Endpoint, Event, EventChannel, QueuePair, Region,
-    Terms,
+    Access, CompletionQueue, Domain, Endpoint, Event, EventChannel, QueuePair, Region, Terms,
 };
 
 use super::chunks::{MAX_ROOM_BYTES, Thresholds};
 use crate::client::error::{Cause, Error, Result};
 use crate::client::transport::wait;
+use crate::transport::rdma::{Unusable, check_devices};
 
 /// The longest inline message in either direction. It is what Linux offers.
 pub(super) const INLINE_BYTES: usize = 4096;
@@ -46,9 +46,10 @@ pub(super) struct Line {
 
 /// The queue pair has its receives posted, and the completion queue is armed.
 pub(super) fn dial(server: SocketAddr, timeout: Duration) -> Result<(QueuePair<()>, Line)> {
-    if !Device::all().is_ok_and(|devices| !devices.is_empty()) {
-        return Err(Cause::RdmaNoDevice.into());
-    }
+    check_devices().map_err(|why| match why {
+        Unusable::NoDevice => Cause::RdmaNoDevice,
+        Unusable::NoReliableConnections(devices) => Cause::RdmaNoReliableConnections(devices),
+    })?;
     let failed = |error: io::Error| -> Error {
         match (error.raw_os_error(), getrlimit(Resource::Memlock).current) {
             // Queues count against the limit as regions do. A limit of zero gives EPERM.

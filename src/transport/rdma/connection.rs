@@ -17,13 +17,14 @@ use super::INLINE_BYTES;
 use super::exchange::{Arrival, Call, Exchange, Refusal, ReplyTerms, lay_out_call, lay_out_reply};
 use super::memory::{Memory, Rooms, Shortage};
 use super::poller::Poller;
+use super::reverse_credit::ReverseCredit;
 use crate::transport::lobby::Seat;
 use crate::transport::outgoing::Payload;
 use crate::transport::{BackChannel, FAREWELL_SECONDS, Hangup, Outgoing, Peer, Service, contained};
 
 /// How long a peer has to complete the handshake.
 const HANDSHAKE_SECONDS: u32 = 20;
-/// How long queued work may see no completion.
+/// How long queued work may see no completion, and a call in the reverse direction no reply.
 const STALL_SECONDS: u32 = 60;
 /// The same while other connections wait for the memory that it may be holding.
 const CROWDED_STALL_SECONDS: u32 = 10;
@@ -39,6 +40,7 @@ enum Token {
     Fetch(Box<Exchange>),
     /// A reply, with the bytes that its call has reserved.
     Reply(usize),
+    ReverseCall,
 }
 
 /// A call that can run, with its bytes if they are not in its receive buffer.
@@ -50,6 +52,7 @@ pub(super) struct Connection<S> {
     peer: Peer,
     /// `None` once it is closed.
     queues: RefCell<Option<QueuePair<Token>>>,
+    reverse: ReverseCredit,
     memory: Memory,
     terms: ReplyTerms,
     can_read: bool,
@@ -93,6 +96,7 @@ impl<S: Service> Connection<S> {
         std::iter::from_fn(|| memory.message().ok())
             .take(credits + 1)
             .for_each(|buffer| queues.receive(buffer));
+        let reverse = ReverseCredit::new(memory.message().expect("no send has taken one yet"));
         let settings = Settings {
             remote_invalidation: limits.can_invalidate,
             send_bytes: INLINE_BYTES,
@@ -105,6 +109,7 @@ impl<S: Service> Connection<S> {
             ids: (queues.id(), endpoint),
             peer,
             queues: RefCell::new(Some(queues)),
+            reverse,
             memory,
             terms: ReplyTerms {
                 credits: credits as u32,
@@ -135,6 +140,7 @@ impl<S: Service> Connection<S> {
         if self.queues.take().is_some() {
             tracing::debug!(peer = %self.peer.address, "closing the RDMA connection: {why}");
             self.peer.close_back_channel();
+            self.reverse.close();
             self.waiting.take();
             self.runnable.take();
             self.poller.forget(self);
@@ -154,7 +160,9 @@ impl<S: Service> Connection<S> {
             if self.poller.is_short_of_memory() { CROWDED_STALL_SECONDS } else { STALL_SECONDS };
         let quiet_limit = if self.established.get() { IDLE_SECONDS } else { HANDSHAKE_SECONDS };
         let is_idle = self.unanswered.get() == 0 && !self.is_busy();
+        let unanswered_seconds = self.reverse.tick();
         if self.stalled_seconds.get() > stall_limit
+            || unanswered_seconds > STALL_SECONDS
             || (is_idle && self.quiet_seconds.get() > quiet_limit)
             || self.farewell.get() >= Some(FAREWELL_SECONDS)
         {
@@ -181,15 +189,20 @@ impl<S: Service> Connection<S> {
             Done::Received(message) => received = Some(message),
             Done::Read(bytes, Token::Fetch(exchange)) => self.fetched(*exchange, bytes),
             Done::Sent(_, Token::Reply(bytes)) => self.memory.release(bytes),
+            Done::Sent(message, Token::ReverseCall) => self.reverse.return_buffer(message),
             Done::Read(..) | Done::Sent(..) => unreachable!("a token goes with its kind of work"),
         });
         if let Some(message) = received {
             match Call::parse(&message, S::MAX_CALL_BYTES, self.can_read) {
-                None => queue_pair.receive(message),
+                None => {
+                    self.reverse.note_reply(&message);
+                    queue_pair.receive(message);
+                }
                 Some(Ok(Call { layout: None, inline_at, .. }))
                     if self.peer.takes_reply(&message[inline_at..]) =>
                 {
-                    queue_pair.receive(message)
+                    self.reverse.note_reply(&message);
+                    queue_pair.receive(message);
                 }
                 Some(_) if self.unanswered.get() == self.terms.credits => {
                     outcome = Err(io::Error::other("it has more calls under way than credits"));
@@ -311,14 +324,15 @@ impl<S: Service> Connection<S> {
 
     /// A call that cannot be sent gets no reply, and so counts as failed.
     async fn send_calls(self: Rc<Self>, back: Arc<BackChannel>) {
-        while let Some(call) = back.next_call().await {
-            let message = self
-                .memory
-                .message()
-                .ok()
-                .and_then(|message| lay_out_call(&call, self.terms, message));
-            if let (Some(message), Some(queue_pair)) = (message, &mut *self.queues.borrow_mut()) {
-                queue_pair.send(message, None, Token::Reply(0));
+        while let Some(mut message) = self.reverse.acquire().await
+            && let Some(call) = back.next_call().await
+        {
+            match (lay_out_call(&call, self.terms, &mut message), &mut *self.queues.borrow_mut()) {
+                (Some(()), Some(queue_pair)) => {
+                    self.reverse.expect_reply_to(&message);
+                    queue_pair.send(message, None, Token::ReverseCall);
+                }
+                _ => self.reverse.return_buffer(message),
             }
             self.poller.attend(&self);
         }

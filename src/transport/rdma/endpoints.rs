@@ -4,11 +4,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crossbeam_queue::SegQueue;
-use rustix::process::{Resource, getrlimit};
-use rustix::thread::{CapabilitySet, capabilities};
-use trunkline_rdma::verbs::{Device, Endpoint, EventChannel, Request};
+use trunkline_rdma::verbs::{Endpoint, EventChannel, Request};
 
+use super::check_devices;
 use super::memory::LEAST_CORE_BYTES;
+use crate::runtime::locked_memory_limit_bytes;
 use crate::transport::RdmaError;
 use crate::transport::lobby::Lobby;
 
@@ -55,9 +55,7 @@ pub(crate) struct Endpoints {
 impl Endpoints {
     /// `first` is for the message of an error.
     pub fn new(first: SocketAddr, cores: usize) -> Result<Arc<Self>, RdmaError> {
-        if !Device::all().is_ok_and(|devices| !devices.is_empty()) {
-            return Err(RdmaError::NoDevice);
-        }
+        check_devices().map_err(RdmaError::Unusable)?;
         check_locked_memory((cores * LEAST_CORE_BYTES) as u64)?;
         let channels = (0..cores)
             .map(|_| EventChannel::new().map_err(|error| RdmaError::Listen(first, error)))
@@ -90,10 +88,8 @@ impl Endpoints {
 
 /// Memory is registered when clients come, so a limit that is too low would show only then.
 fn check_locked_memory(needed_bytes: u64) -> Result<(), RdmaError> {
-    let is_exempt =
-        capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK));
-    match getrlimit(Resource::Memlock).current {
-        Some(limit_bytes) if !is_exempt && limit_bytes < needed_bytes => {
+    match locked_memory_limit_bytes() {
+        Some(limit_bytes) if limit_bytes < needed_bytes => {
             Err(RdmaError::LockedMemory { needed_bytes, limit_bytes })
         }
         _ => Ok(()),

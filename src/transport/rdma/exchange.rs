@@ -102,14 +102,14 @@ pub(super) struct ReplyTerms {
 }
 
 /// A call in the reverse direction, which goes inline or not at all (RFC 8167 §5.1).
-pub(super) fn lay_out_call(call: &[u8], terms: ReplyTerms, mut message: Buffer) -> Option<Buffer> {
+pub(super) fn lay_out_call(call: &[u8], terms: ReplyTerms, message: &mut Buffer) -> Option<()> {
     let xid = u32::from_be_bytes(*call.first_chunk()?);
     let header =
         Header { xid, version: VERSION, credits: 1, form: Form::Inline, chunks: Chunks::default() };
-    let start = header.encode(&mut message);
+    let start = header.encode(message);
     message[..terms.inline_bytes].get_mut(start..start + call.len())?.copy_from_slice(call);
     message.resize(start + call.len());
-    Some(message)
+    Some(())
 }
 
 /// Writes the reply's message into `answer`, and returns the RDMA Writes that go ahead of it.

@@ -23,6 +23,8 @@ const CONNECTION_BYTES: usize = 8 << 20;
 const SINK_BYTES: usize = 4 << 20;
 /// All that one core may register.
 const MAX_CORE_BYTES: usize = 256 << 20;
+/// On iWARP, no more connections than this fit into that.
+pub(super) const MAX_IWARP_CONNECTIONS: usize = MAX_CORE_BYTES / (CONNECTION_BYTES + SINK_BYTES);
 /// The shared region, a completion queue, and the queues and messages of a few connections.
 pub(super) const LEAST_CORE_BYTES: usize = SHARED_BYTES + (16 << 20);
 

@@ -13,15 +13,20 @@
 //! from there. A buffer that is queued on a queue pair is the queue pair's.
 
 mod connection;
+mod devices;
 mod endpoints;
 mod exchange;
 mod memory;
 mod poller;
 #[cfg(test)]
 mod pretence;
+mod reverse_credit;
 mod station;
 
+pub(crate) use devices::{Unusable, check_devices};
 pub(crate) use endpoints::{Endpoints, Listener};
+#[cfg(test)]
+pub(crate) use poller::completion_entries;
 #[cfg(test)]
 pub(crate) use pretence::pretend;
 pub(crate) use station::serve;

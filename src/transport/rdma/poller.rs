@@ -16,7 +16,8 @@ use trunkline_rdma::verbs::{CompletionQueue, Device, EndpointId, Limits, QueuePa
 
 use super::MAX_CREDITS;
 use super::connection::{Connection, Runnable};
-use super::memory::{Ledger, Pool, Shortage};
+use super::devices::limits_of;
+use super::memory::{Ledger, MAX_IWARP_CONNECTIONS, Pool, Shortage};
 use crate::runtime::{Core, Readiness};
 use crate::transport::lobby::{Seat, Warnings};
 use crate::transport::{Peer, Service};
@@ -26,6 +27,17 @@ const MAX_SEND_DEPTH: usize = 128;
 const MAX_COMPLETIONS: usize = (1 << 16) - 1;
 /// The most batches of completions between two visits to the core's ring.
 const BATCHES_PER_TURN: usize = 4;
+
+/// The size of a core's completion queue, of which each connection needs `connection_entries`.
+pub(crate) fn completion_entries(limits: &Limits, connection_entries: usize) -> usize {
+    let wanted = match limits.reads_need_remote_write {
+        // cxgb4 needs 128 contiguous bytes for each. The most that it allows take 4 MiB, the
+        // largest block that the kernel has, and one that it often cannot find.
+        true => MAX_IWARP_CONNECTIONS * connection_entries,
+        false => MAX_COMPLETIONS,
+    };
+    wanted.min(limits.max_completions)
+}
 
 pub(super) struct Poller<S> {
     pub core: Rc<Core>,
@@ -60,12 +72,11 @@ impl<S: Service> Poller<S> {
         device: Device,
         ledger: Ledger,
     ) -> io::Result<Rc<Self>> {
-        let limits = device.limits()?;
-        #[cfg(test)]
-        let limits = super::pretence::adjusted(limits);
+        let limits = limits_of(&device)?;
         let credits = MAX_CREDITS.min(limits.max_queue_depth.saturating_sub(1)).max(1);
         let send_depth = MAX_SEND_DEPTH.min(limits.max_queue_depth);
-        let entries = MAX_COMPLETIONS.min(limits.max_completions);
+        let connection_entries = credits + 1 + send_depth;
+        let entries = completion_entries(&limits, connection_entries);
         let poller = Rc::new(Self {
             core: core.clone(),
             service,
@@ -76,7 +87,7 @@ impl<S: Service> Poller<S> {
             shared_pool: (!limits.reads_need_remote_write)
                 .then(|| Pool::shared(&device, &ledger))
                 .transpose()?,
-            max_connections: entries / (credits + 1 + send_depth),
+            max_connections: entries / connection_entries,
             device,
             ledger,
             warnings: Warnings::default(),

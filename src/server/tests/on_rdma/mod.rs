@@ -3,7 +3,9 @@
 //! `TRUNKLINE_RDMA_ADDRESS` names this machine's address on the device. The tests count what the
 //! whole process uses, so they run one at a time.
 
+mod callbacks;
 mod chunks;
+mod devices;
 mod endpoints;
 mod faults;
 mod requester;
