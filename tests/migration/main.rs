@@ -8,10 +8,11 @@ mod crashes;
 #[expect(dead_code, reason = "other tests use the rest")]
 mod daemon;
 mod relay;
+mod released;
 
 use std::fs;
 use std::net::Ipv4Addr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use daemon::Daemon;
@@ -39,6 +40,10 @@ struct Pair {
 impl Pair {
     /// `more` goes into the section `[migration]`.
     fn start(more: &str) -> Self {
+        Self::of_programs([Path::new(daemon::PROGRAM); 2], more)
+    }
+
+    fn of_programs(programs: [&Path; 2], more: &str) -> Self {
         let shared = TempDir::new().unwrap();
         let (vol, key) = (shared.path().join("vol"), shared.path().join("key"));
         fs::create_dir(&vol).and(fs::write(&key, "the secret of these two")).unwrap();
@@ -51,7 +56,7 @@ impl Pair {
                 side == 1,
                 peers[side],
             );
-            Daemon::start_at(&format!("{}:{NFS_PORT}", addresses[side]), &config)
+            Daemon::start_program(programs[side], &format!("{}:{NFS_PORT}", addresses[side]), &config)
         });
         Self { servers, peers, shared }
     }

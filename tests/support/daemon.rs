@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -12,6 +12,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use trunkline::client::{self, Client, Options};
 
+pub const PROGRAM: &str = env!("CARGO_BIN_EXE_trunkline");
 /// Only keeps a failure from hanging.
 const PATIENCE: Duration = Duration::from_secs(60);
 const DIRECTORIES: [&str; 6] = ["vol", "one", "two", "other", "never", "hidden"];
@@ -47,6 +48,7 @@ pub struct Daemon {
     pub home: TempDir,
     /// Too long for a socket's address.
     pub state_dir: PathBuf,
+    program: PathBuf,
     process: Option<Child>,
     endpoint: String,
     pub address: String,
@@ -58,12 +60,17 @@ impl Daemon {
     }
 
     pub fn start_at(endpoint: &str, config: &str) -> Self {
+        Self::start_program(Path::new(PROGRAM), endpoint, config)
+    }
+
+    pub fn start_program(program: &Path, endpoint: &str, config: &str) -> Self {
         let home = TempDir::new().unwrap();
         DIRECTORIES.iter().for_each(|name| fs::create_dir(home.path().join(name)).unwrap());
         let state_dir = home.path().join("long".repeat(40)).join("state");
         let mut daemon = Self {
             home,
             state_dir,
+            program: program.into(),
             process: None,
             endpoint: endpoint.into(),
             address: String::new(),
@@ -82,7 +89,7 @@ impl Daemon {
     }
 
     pub fn restart(&mut self) {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_trunkline"));
+        let mut command = Command::new(&self.program);
         command.args(["serve", "--config"]).arg(self.home.path().join("config.toml"));
         command.stdout(Stdio::piped()).stderr(File::create(self.home.path().join("log")).unwrap());
         let output = self.process.insert(command.spawn().unwrap()).stdout.as_mut().unwrap();
@@ -113,7 +120,7 @@ impl Daemon {
     }
 
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_trunkline"));
+        let mut command = Command::new(&self.program);
         command.args(args).arg("--state-dir").arg(&self.state_dir);
         command
     }
