@@ -12,6 +12,8 @@ mod export;
 mod opens;
 #[path = "local_backend/other_storage.rs"]
 mod other_storage;
+#[path = "local_backend/overlay.rs"]
+mod overlay;
 #[path = "local_backend/permissions.rs"]
 mod permissions;
 #[path = "support/skip.rs"]

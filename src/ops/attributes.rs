@@ -62,8 +62,9 @@ impl<'c> Query<'c> {
     ) -> Result<Self, Status> {
         let mut query = Self::without_usage(cx, node, wanted)?;
         if query.mask.intersects(USAGE) {
-            query.usage =
-                cx.storage(node).call(Pace::Brief, |backend, cx| backend.usage(cx)).await?;
+            let usage =
+                cx.storage(node).call(Pace::Brief, |backend, cx| backend.usage_at(cx, &node.id));
+            query.usage = usage.await.map_err(|status| note_failure(cx, node, status))?;
         }
         Ok(query)
     }

@@ -1,4 +1,8 @@
-//! Listing a directory. Cookies are the file system's own positions.
+//! Listing a directory. Cookies are the file system's own positions where those outlast removals,
+//! and hashes of the names elsewhere.
+
+mod cache;
+mod window;
 
 use std::ffi::CStr;
 use std::mem::MaybeUninit;
@@ -7,6 +11,9 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use rustix::fs::{self, RawDir, SeekFrom};
 
+use self::cache::Key;
+pub(super) use self::cache::ListingCache;
+use self::window::is_hash;
 use super::Local;
 use super::node::Node;
 use super::recent::Glance;
@@ -17,6 +24,9 @@ use crate::backend::{Attributes, Context, DirEntry, Error, ObjectId, Result, Rig
 /// Small enough that little is read in vain when a reply fills up.
 const BUFFER_BYTES: usize = 8192;
 const LAST_RESERVED_COOKIE: u64 = 2;
+
+/// Takes each name with its cookie.
+type Show<'a> = &'a mut dyn FnMut(&CStr, u64) -> Result<ControlFlow<()>>;
 
 /// Positions pass unchanged where they can: shifted, ext4's last one would be negative to a
 /// client's `telldir`. The reserved ones trade places with the top of the range.
@@ -47,42 +57,71 @@ impl Local {
         }
         // Each listing has a descriptor, and so a position, of its own.
         let fd = self.paths.reopen(dir.fd(), LISTING).or_error()?;
-        match cookie {
-            0 => {}
-            1..=LAST_RESERVED_COOKIE => return Err(Error::BadCookie),
-            _ => {
-                let position = swap_reserved(cookie);
-                fs::seek(&fd, SeekFrom::Start(position)).map_err(|_| Error::BadCookie)?;
-                if self.mount.is_tmpfs() && tmpfs_would_start_over(fd.as_fd(), position)? {
-                    return Ok(true);
-                }
-            }
-        }
-        let mut buffer = Vec::with_capacity(BUFFER_BYTES);
-        let mut entries = RawDir::new(&fd, buffer.spare_capacity_mut());
-        while let Some(entry) = entries.next() {
-            let entry = entry.or_error()?;
-            let name = entry.file_name().to_bytes();
-            if name == b"." || name == b".." {
-                continue;
-            }
+        let mut show = |name: &CStr, cookie| {
             let details = details.then(|| match rights.contains(Rights::EXECUTE) {
-                true => self.details(dir, entry.file_name()),
+                true => self.details(dir, name),
                 false => Err(Error::AccessDenied),
             });
             let details = match &details {
                 // Removed since the kernel listed it.
-                Some(Err(Error::NotFound | Error::Stale)) => continue,
+                Some(Err(Error::NotFound | Error::Stale)) => return Ok(ControlFlow::Continue(())),
                 Some(Err(Error::Busy)) => return Err(Error::Busy),
                 Some(Err(error)) => Some(Err(*error)),
                 Some(Ok((id, attributes))) => Some(Ok((id, attributes))),
                 None => None,
             };
-            let cookie = swap_reserved(entry.next_entry_cookie());
-            if visit(DirEntry { name, cookie, details }).is_break() {
+            Ok(visit(DirEntry { name: name.to_bytes(), cookie, details }))
+        };
+        // A listing that an earlier release has begun by position goes on that way.
+        if self.mount.has_stable_positions || !(cookie == 0 || is_hash(cookie)) {
+            self.list_by_position(fd.as_fd(), cookie, &mut show)
+        } else {
+            self.list_by_hash((dir.id, cx.caller.uid), fd.as_fd(), cookie, &mut show)
+        }
+    }
+
+    fn list_by_position(&self, fd: BorrowedFd<'_>, cookie: u64, show: Show<'_>) -> Result<bool> {
+        match cookie {
+            0 => {}
+            1..=LAST_RESERVED_COOKIE => return Err(Error::BadCookie),
+            _ => {
+                let position = swap_reserved(cookie);
+                fs::seek(fd, SeekFrom::Start(position)).map_err(|_| Error::BadCookie)?;
+                if self.mount.is_tmpfs() && tmpfs_would_start_over(fd, position)? {
+                    return Ok(true);
+                }
+            }
+        }
+        let mut buffer = Vec::with_capacity(BUFFER_BYTES);
+        let mut entries = RawDir::new(fd, buffer.spare_capacity_mut());
+        while let Some(entry) = entries.next() {
+            let entry = entry.or_error()?;
+            let (name, cookie) = (entry.file_name(), swap_reserved(entry.next_entry_cookie()));
+            if name != c"." && name != c".." && show(name, cookie)?.is_break() {
                 return Ok(false);
             }
         }
+        Ok(true)
+    }
+
+    fn list_by_hash(
+        &self,
+        key: Key,
+        fd: BorrowedFd<'_>,
+        cookie: u64,
+        show: Show<'_>,
+    ) -> Result<bool> {
+        let mut next = Some(cookie);
+        while let Some(cookie) = next {
+            let batch = self.mount.listings.batch(key, fd, cookie)?;
+            for (cookie, name) in &batch.entries {
+                if show(name, *cookie)?.is_break() {
+                    return Ok(false);
+                }
+            }
+            next = batch.next;
+        }
+        self.mount.listings.forget(key);
         Ok(true)
     }
 

@@ -168,15 +168,13 @@ impl Backend for Local {
     fn usage(&self, cx: &Context<'_>) -> Result<Usage> {
         cx.require_blocking()?;
         let _acting = self.enter(cx)?;
-        let totals = fs::fstatvfs(&self.mount.root).or_error()?;
-        Ok(Usage {
-            total_bytes: totals.f_blocks.saturating_mul(totals.f_frsize),
-            free_bytes: totals.f_bfree.saturating_mul(totals.f_frsize),
-            available_bytes: totals.f_bavail.saturating_mul(totals.f_frsize),
-            total_files: totals.f_files,
-            free_files: totals.f_ffree,
-            available_files: totals.f_favail,
-        })
+        mount::usage(self.mount.root.as_fd())
+    }
+
+    fn usage_at(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Usage> {
+        let node = self.node_blocking(cx, object)?;
+        // The kernel applies a project quota only to directories.
+        if node.kind == Kind::Directory { mount::usage(node.fd()) } else { self.usage(cx) }
     }
 
     fn attributes(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Attributes> {

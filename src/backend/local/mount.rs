@@ -6,11 +6,13 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{self, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
+use rustix::system::uname;
 
 use super::id::Scheme;
+use super::listing::ListingCache;
 use super::stat::Stat;
 use super::sys::{self, CONFINED, OrError, PATH_ONLY};
-use crate::backend::{Error, ObjectId, Properties, Result};
+use crate::backend::{Error, ObjectId, Properties, Result, Usage};
 
 const EXT4: u32 = 0xef53;
 const XFS: u32 = 0x5846_5342;
@@ -21,6 +23,8 @@ const BCACHEFS: u32 = 0xca45_1a4e;
 const ZFS: u32 = 0x2fc1_2fc1;
 const OVERLAY: u32 = 0x794c_7630;
 const FUSE: u32 = 0x6573_5546;
+const SQUASHFS: u32 = 0x7371_7368;
+const EROFS: u32 = 0xe0f5_e1e2;
 
 /// The deepest directory that can be reached by its id.
 pub(super) const MAX_DEPTH: usize = 4096;
@@ -42,6 +46,10 @@ pub(super) struct Mount {
     pub is_local: bool,
     /// Whether an open object shows no links once it has been removed.
     pub counts_links: bool,
+    /// Whether a position in a directory leads to the same entry after others are removed.
+    pub has_stable_positions: bool,
+    /// For listings where it does not.
+    pub listings: ListingCache,
     magic: u32,
 }
 
@@ -54,6 +62,12 @@ fn largest_offset(dir: BorrowedFd<'_>) -> Option<u64> {
         Some(known | 1 << bit).filter(|&more| reaches(more)).unwrap_or(known)
     };
     Some((0..63).rev().fold(0, try_bit)).filter(|&offset| offset > 0)
+}
+
+/// Before Linux 6.6, a position in tmpfs is a count of entries. `release` is as in `uname -r`.
+fn tmpfs_has_stable_positions(release: &str) -> bool {
+    let mut numbers = release.split(|it: char| !it.is_ascii_digit()).map(|it| it.parse().ok());
+    (numbers.next().flatten(), numbers.next().flatten()) >= (Some(6u32), Some(6u32))
 }
 
 impl Mount {
@@ -80,7 +94,21 @@ impl Mount {
             ..usual
         };
         let counts_links = is_local && magic != OVERLAY;
-        Ok(Self { root, root_stat, scheme, properties, is_local, counts_links, magic })
+        let has_stable_positions = match magic {
+            TMPFS => tmpfs_has_stable_positions(&uname().release().to_string_lossy()),
+            _ => [EXT4, XFS, BTRFS, F2FS, BCACHEFS, ZFS, SQUASHFS, EROFS].contains(&magic),
+        };
+        Ok(Self {
+            root,
+            root_stat,
+            scheme,
+            properties,
+            is_local,
+            counts_links,
+            has_stable_positions,
+            listings: ListingCache::default(),
+            magic,
+        })
     }
 
     /// Whether a fine ctime, if there is one, is known to come with every kind of change. It does
@@ -170,10 +198,35 @@ impl Mount {
     }
 }
 
+/// The space and file counts that apply to an open object.
+pub(super) fn usage(fd: BorrowedFd<'_>) -> Result<Usage> {
+    let totals = fs::fstatvfs(fd).or_error()?;
+    Ok(Usage {
+        total_bytes: totals.f_blocks.saturating_mul(totals.f_frsize),
+        free_bytes: totals.f_bfree.saturating_mul(totals.f_frsize),
+        available_bytes: totals.f_bavail.saturating_mul(totals.f_frsize),
+        total_files: totals.f_files,
+        free_files: totals.f_ffree,
+        available_files: totals.f_favail,
+    })
+}
+
 /// Opens `..`, which may be outside the export.
 pub(super) fn open_parent(dir: BorrowedFd<'_>) -> Result<OwnedFd> {
     match fs::openat2(dir, c"..", PATH_ONLY, Mode::empty(), ResolveFlags::NO_XDEV) {
         Err(Errno::XDEV | Errno::NOENT) => Err(Error::Stale),
         other => other.or_error(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn positions_in_tmpfs_are_trusted_from_linux_6_6_on() {
+        let releases = ["5.15.0", "6.1.0-28-amd64", "6.5", "unknown", "6.6-rc1", "6.12.9", "7.0.1"];
+        let trusted = releases.map(tmpfs_has_stable_positions);
+        assert_eq!(trusted, [false, false, false, false, true, true, true]);
     }
 }
