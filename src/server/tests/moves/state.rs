@@ -75,6 +75,18 @@ fn a_request_whose_reply_was_lost_gets_it_from_the_destination() {
 }
 
 #[test]
+fn an_open_that_has_moved_keeps_its_file_alive_at_the_destination() {
+    let (a, b) = Site::pair();
+    let mut worker = Worker::new(&a, "worker");
+    a.move_to(&b);
+    worker.follow(&b);
+    // The destination has the turn until its back end knows of the opens.
+    eventually(&[Status::Delay], || b.server().reload(b.builder()).map_err(|_| Status::Delay));
+    b.peer().on(&worker.top, Op::Remove(b"file")).ok();
+    assert_eq!(worker.write(), Status::Ok);
+}
+
+#[test]
 fn a_delegation_that_has_moved_is_recalled_for_another_client_or_a_local_program() {
     for is_local in [false, true] {
         let (a, b) = Site::pair();
