@@ -25,8 +25,13 @@ thread_local! {
 
 /// A COMPOUND from root, in NFSv4.2 if it starts like one.
 pub(crate) fn encode_call(xid: u32, ops: &[Op<'_>]) -> Vec<u8> {
+    encode_call_as(0, xid, ops)
+}
+
+/// The same from a user whose group has the same number.
+pub(crate) fn encode_call_as(uid: u32, xid: u32, ops: &[Op<'_>]) -> Vec<u8> {
     let (program, version, procedure) = (proto::PROGRAM, proto::VERSION, proto::PROC_COMPOUND);
-    let (mut out, credential) = (Encoder::default(), Credential::Sys(AuthSys::new(0, 0, [])));
+    let (mut out, credential) = (Encoder::default(), Credential::Sys(AuthSys::new(uid, uid, [])));
     Call { xid, program, version, procedure, credential }.encode(&mut out);
     out.put(&CompoundHeader {
         tag: Bounded(b""),

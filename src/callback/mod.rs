@@ -51,9 +51,15 @@ struct Inbox {
     waker: AtomicWaker,
 }
 
+#[cfg(test)]
+type ViewSource = Box<dyn Fn(&Holding) -> Option<HolderView> + Send + Sync>;
+
 pub(crate) struct Post {
     inboxes: Vec<Inbox>,
     stopped: AtomicBool,
+    /// Answers each CB_GETATTR at once, for a server that cannot wait.
+    #[cfg(test)]
+    pub holder_views: OnceLock<ViewSource>,
 }
 
 impl Post {
@@ -61,6 +67,8 @@ impl Post {
         Arc::new(Self {
             inboxes: (0..cores).map(|_| Inbox::default()).collect(),
             stopped: false.into(),
+            #[cfg(test)]
+            holder_views: OnceLock::new(),
         })
     }
 
@@ -96,6 +104,10 @@ impl Post {
     /// Sends CB_GETATTR, unless the result is dropped first.
     pub fn ask(&self, delegation: Arc<Holding>) -> Arc<ViewSlot> {
         let Some(callback) = delegation.callback() else { return Arc::new(None.into()) };
+        #[cfg(test)]
+        if let Some(view_of) = self.holder_views.get() {
+            return Arc::new(view_of(&delegation).into());
+        }
         let slot = Arc::default();
         self.deliver(
             callback.client,

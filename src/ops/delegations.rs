@@ -196,10 +196,16 @@ impl<'c> Compound<'c> {
         // are the true ones, and it may have set them.
         // One more than the base is how a holder reports changes, even if the storage has come to that.
         let base = delegation.base_change();
-        let is_known =
-            [base, stored.change].contains(&view.change) && view.change != base.wrapping_add(1);
+        // A reclaimed delegation has no base: its holder keeps the one from before the restart, and is
+        // sending its changes anyway.
+        let is_known = (base == 0 || [base, stored.change].contains(&view.change))
+            && view.change != base.wrapping_add(1);
         if is_known && view.size == stored.size {
             return Ok(stored);
+        }
+        #[cfg(test)]
+        if crate::state::planted::Fault::HolderStaysModified.is_planted() {
+            delegation.set_base_change(u64::MAX);
         }
         let Some(_times) = delegation.claim_times(generation).await else {
             return storage.attributes(&file.id).await;

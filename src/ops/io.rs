@@ -34,7 +34,13 @@ pub(super) async fn authorize<'c>(
         Grant::Opener => Ok(None),
         Grant::Open => storage.require_or_own(&file.id, needed).await.map(|()| None),
         Grant::Delegation(known) => {
-            Box::pin(storage.require_or_knew(&file.id, needed, known)).await.map(|()| None)
+            let has_open =
+                || cx.table().holder_has_open(cx.session(), stateid, access, storage.uid(), cx.now);
+            match Box::pin(storage.require_or_knew(&file.id, needed, known)).await {
+                // Linux uses the delegation also for an open that is older than it and the mode.
+                Err(Status::Access) if has_open() => Ok(None),
+                checked => checked.map(|()| None),
+            }
         }
         // §10.4.1: without an open, I/O counts as one.
         Grant::Special => {

@@ -63,6 +63,9 @@ impl<'c> Compound<'c> {
                 narrows(changes, it)
             })
         });
+        #[cfg(test)]
+        let is_narrowed =
+            is_narrowed && !crate::state::planted::Fault::ModeChangeEndsOpens.is_planted();
         if !is_narrowed {
             return Ok(None);
         }

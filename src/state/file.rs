@@ -133,7 +133,7 @@ impl FileState {
     ) -> impl Iterator<Item = &'a Arc<Holding>> {
         // The holder of a read delegation that has opened the file to write may give itself any lock,
         // until it has returned the delegation. So that one is in the way of readers too.
-        let intruder = match self.is_open_to_write() {
+        let intruder = match self.rules_out_read_delegations() {
             true => intruder.against_readers(),
             false => intruder,
         };
@@ -146,7 +146,19 @@ impl FileState {
         self.shares.total().allows(Access::Write)
     }
 
+    fn rules_out_read_delegations(&self) -> bool {
+        #[cfg(test)]
+        if super::planted::Fault::ReadDelegationBesideOwnWrite.is_planted() {
+            return false;
+        }
+        self.is_open_to_write()
+    }
+
     pub fn read_delegation_of(&self, client: &Client) -> Option<&Arc<Holding>> {
+        #[cfg(test)]
+        if super::planted::Fault::ReadDelegationBesideOwnWrite.is_planted() {
+            return None;
+        }
         self.delegation_of(client).filter(|held| !held.is_write_delegation())
     }
 
@@ -171,7 +183,7 @@ impl FileState {
     /// `reclaim`, the client's own open to write rules out a read delegation too.
     pub fn can_delegate(&self, client: &Client, access: Access, reclaim: bool) -> bool {
         let minds = |share: Share| access == Access::Write || share.conflicts_with_readers();
-        (reclaim || access == Access::Write || !self.is_open_to_write())
+        (reclaim || access == Access::Write || !self.rules_out_read_delegations())
             && self.opens_are_of(client, minds)
             && self.delegation_of(client).is_none()
             && self.delegations_against(Intruder::of_client(client, access)).next().is_none()

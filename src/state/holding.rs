@@ -360,6 +360,26 @@ impl Table {
         })
     }
 
+    /// Whether the client of a delegation has its file open for `access`, with the permission of `uid`.
+    pub fn holder_has_open(
+        &self,
+        session: Option<&Session>,
+        delegation: StateId,
+        access: Access,
+        uid: u32,
+        now: Millis,
+    ) -> bool {
+        let search = |held: &Arc<Holding>| {
+            let is_sought = |open: &Arc<Holding>| {
+                open.client() == held.client()
+                    && open.modes().shares().total().allows(access)
+                    && open.modes().user(access) == uid
+            };
+            Ok(held.volume.files.read(&held.object, |file| file.opens().any(is_sought)))
+        };
+        self.with_holding(session, delegation, now, search) == Ok(Some(true))
+    }
+
     /// Whether an open denies `access`, other than that of the owner `own` (RFC 7530 §9.1.6).
     fn check_not_denied(
         &self,

@@ -33,6 +33,8 @@ mod opens;
 mod origin;
 mod orphans;
 mod owner;
+#[cfg(test)]
+pub(crate) mod planted;
 mod ranges;
 mod recalls;
 mod recovery;

@@ -223,6 +223,22 @@ fn what_any_user_may_have_opened_under_a_delegation_outlasts_a_local_chmod() {
 }
 
 #[test]
+fn an_open_that_is_older_than_the_mode_works_under_a_later_delegation() {
+    serving(MULTI_USER, |rig, peer| {
+        let (mut holder, mut bob, root) = (Holder::new(rig), rig.user(BOB), peer.root());
+        let file = peer.file("file", 0o666);
+        let (mut owner, claim) = (holder.owner.sibling("of bob"), OpenClaim::Null(b"file"));
+        bob.open_with(&mut owner, &root, |owner| owner.claim(claim, share::WRITE)).unwrap();
+        holder.peer.on(&file, set_attr(fattr!(mode: 0o600))).ok();
+        let held = holder.open("file", share::BOTH).unwrap();
+        bob.expect(&[
+            (&file, write(held.stateid, 0, b"x"), Status::Ok),
+            (&file, read(held.stateid, 0, 1), Status::Access),
+        ]);
+    });
+}
+
+#[test]
 fn the_holders_chmod_that_takes_a_right_away_waits_for_the_opens_made_under_the_delegation() {
     serving(MULTI_USER, |rig, peer| {
         let (mut holder, mut bob, root) = (Holder::new(rig), rig.user(BOB), peer.root());
@@ -402,6 +418,23 @@ fn getattr_keeps_the_time_that_the_writer_has_set_after_sending_its_changes() {
         let clean = seen_by_another(rig, &mut holder, &held, base, size);
         assert!(clean.0 > dirty.0);
         assert_eq!(clean.2, (LONG_AGO.seconds, 0));
+    });
+}
+
+#[test]
+fn getattr_keeps_the_time_that_the_writer_has_set_under_a_reclaimed_delegation() {
+    for_each(DIRECTORIES, |store| {
+        let mut rig = Rig::lasting(store);
+        let mut holder = Holder::new(&rig);
+        let old = holder.delegated("file", share::BOTH);
+        let (base, size) = (holder.peer.change(&old.file), CONTENT.len() as u64);
+        rig.crash();
+        holder.come_back(&rig);
+        holder.answer_probe();
+        let claim = OpenClaim::Previous(old.kind);
+        let held = holder.claim((&old.file, old.name), claim, share::BOTH).unwrap().unwrap();
+        set_long_ago(&mut holder, &held);
+        assert_eq!(seen_by_another(&rig, &mut holder, &held, base, size).2, (LONG_AGO.seconds, 0));
     });
 }
 

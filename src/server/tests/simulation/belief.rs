@@ -35,10 +35,24 @@ pub struct Belief {
     pub until: u64,
     /// Another client has had something that conflicts, so it must never be proved again.
     pub is_overtaken: bool,
+    pub standing: Standing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Standing {
+    /// It has been proved since the client last said who it is.
+    Checked,
+    Unchecked,
+    /// The client has sent an OPEN while it was unchecked, and may not begin to reclaim it anew.
+    Doubtful,
 }
 
 impl Belief {
     pub fn new(grant: Grant, until: u64) -> Self {
-        Self { grant, until, is_overtaken: false }
+        Self { grant, until, is_overtaken: false, standing: Standing::Checked }
+    }
+
+    pub fn prove(&mut self, until: u64) {
+        (self.until, self.standing) = (until, Standing::Checked);
     }
 }

@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use super::super::fixture::{Event, Spy};
-use super::{Dice, FILES};
-use crate::backend::{Backend, Caller, Changes, Context, Error, NewObject, ObjectId};
+use super::{Dice, NAMES, SET_SECONDS, UIDS};
+use crate::backend::{Backend, Caller, Changes, Context, Error, NewObject, ObjectId, SetTime};
 
 const OWN: Context<'static> = Context::blocking(Caller::new(0, 0, &[]));
 /// Each client has a number of eight bytes in each file.
-const FILE_BYTES: usize = 64;
+pub const FILE_BYTES: usize = 64;
 
 struct Platter {
     stable: HashMap<ObjectId, [u8; FILE_BYTES]>,
@@ -29,6 +29,15 @@ fn content(backend: &dyn Backend, file: &ObjectId) -> [u8; FILE_BYTES] {
     bytes
 }
 
+/// Only data is lost, so that any change of mtime is the server's.
+fn roll_back(backend: &dyn Backend, file: &ObjectId, stable: &[u8]) {
+    if content(backend, file) != stable {
+        let modified = Some(SetTime::To(backend.attributes(&OWN, file).unwrap().modified));
+        backend.write(&OWN, file, 0, stable).unwrap();
+        backend.set_attributes(&OWN, file, &Changes { modified, ..Changes::default() }).unwrap();
+    }
+}
+
 impl Disk {
     pub fn new(dice: Dice, syncs: bool) -> Self {
         let platter = Arc::new(Mutex::new(Platter { stable: HashMap::new(), dice, errors: 0 }));
@@ -38,9 +47,12 @@ impl Disk {
             let Event::Sync(file, _) = event else { return Ok(()) };
             let (backend, mut platter) =
                 (known.get().unwrap().upgrade().unwrap(), own.lock().unwrap());
+            if file == backend.root() {
+                return Ok(());
+            }
             if platter.dice.one_in(10) {
                 platter.errors += 1;
-                backend.write(&OWN, &file, 0, &platter.stable[&file])?;
+                roll_back(&*backend, &file, &platter.stable[&file]);
                 return Err(Error::Io);
             }
             if syncs {
@@ -49,17 +61,21 @@ impl Disk {
             Ok(())
         });
         itself.set(Arc::downgrade(&backend)).unwrap();
-        let make = |name| {
-            backend.create(&OWN, &backend.root(), name, NewObject::File, &Changes::default())
-        };
-        let files = FILES.map(|name| make(name).unwrap().id);
+        let root = backend.root();
+        let initial = Changes { mode: Some(0o666), uid: Some(UIDS[0]), ..Changes::default() };
+        let files = NAMES.map(|[name, link]| {
+            let file = backend.create(&OWN, &root, name, NewObject::File, &initial).unwrap().id;
+            backend.write(&OWN, &file, 0, &[0; FILE_BYTES]).unwrap();
+            backend.link(&OWN, &file, &root, link).unwrap();
+            file
+        });
         platter.lock().unwrap().stable.extend(files.map(|file| (file, [0; FILE_BYTES])));
         Self { backend, files, platter }
     }
 
     pub fn cut_power(&self) {
         for (file, bytes) in &self.platter.lock().unwrap().stable {
-            self.backend.write(&OWN, file, 0, bytes).unwrap();
+            roll_back(&*self.backend, file, bytes);
         }
     }
 
@@ -75,6 +91,11 @@ impl Disk {
         u64::from_be_bytes(
             self.platter.lock().unwrap().stable[&self.files[file]].as_chunks().0[client],
         )
+    }
+
+    /// Whether its mtime is the one that clients set.
+    pub fn has_set_time(&self, file: usize) -> bool {
+        self.backend.attributes(&OWN, &self.files[file]).unwrap().modified.seconds == SET_SECONDS
     }
 
     pub fn errors(&self) -> u64 {

@@ -3,13 +3,14 @@
 //!     SIMULATION_SEEDS=0..10000 cargo test --lib simulation
 //!
 //! Each client believes in what it was granted for as long as the protocol says that it may. Then no
-//! two beliefs may conflict, none may be denied by a server, and the disk must have each write that
-//! was acknowledged as stable.
+//! two beliefs may conflict, and none may be denied by a server, whatever becomes of the file's mode.
+//! That includes the opens and locks that a client grants to itself under a delegation. The disk must
+//! have each write that was acknowledged as stable, and a time that was set until the next write.
 
 mod belief;
+mod checks;
 mod client;
 mod disk;
-mod identity;
 mod node;
 mod world;
 
@@ -17,9 +18,15 @@ use std::collections::BTreeMap;
 use std::panic::catch_unwind;
 
 use self::world::World;
+use crate::state::planted::Fault;
 
 const LEASE_MILLIS: u64 = 5000;
-const FILES: [&[u8]; 2] = [b"a", b"b"];
+/// Two files, each with two names.
+const NAMES: [[&[u8]; 2]; 2] = [[b"a", b"a2"], [b"b", b"b2"]];
+/// The users of each client. The first owns the files.
+const UIDS: [u32; 2] = [1000, 2000];
+/// The mtime that clients set.
+const SET_SECONDS: i64 = 1_000_000_000;
 
 /// A fault that is put into the servers, to show that it is found.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,6 +35,7 @@ enum Plant {
     RestartForgetsRecords,
     MoveForgetsLastChanges,
     SyncDoesNothing,
+    Rule(Fault),
 }
 
 /// SplitMix64.
@@ -43,6 +51,10 @@ impl Dice {
 
     fn one_in(&mut self, count: u64) -> bool {
         self.below(count) == 0
+    }
+
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.below(choices.len() as u64) as usize]
     }
 }
 
@@ -66,7 +78,18 @@ fn nothing_conflicts_nothing_stable_is_lost_and_nothing_is_left() {
         "share denied",
         "lock",
         "lock denied",
-        "delegation",
+        "access denied",
+        "mode change",
+        "time set",
+        "link",
+        "read delegation",
+        "write delegation",
+        "local open",
+        "local lock",
+        "claimed open",
+        "claimed lock",
+        "CB_GETATTR",
+        "reclaimed delegation",
         "recall",
         "stable write",
         "reclaimed open",
@@ -94,5 +117,21 @@ fn a_planted_fault_is_found() {
             (0..200).any(|seed| catch_unwind(|| World::run(seed, Some(plant))).is_err()),
             "{plant:?}"
         );
+    }
+}
+
+/// Each must show as what it does to a client, within the seeds that are run by default.
+#[test]
+fn a_missing_rule_for_delegations_is_found() {
+    for (fault, symptom) in [
+        (Fault::ReadDelegationBesideOwnWrite, "grants conflict"),
+        (Fault::ModeChangeEndsOpens, "got Access"),
+        (Fault::HolderStaysModified, "lost the time that was set"),
+    ] {
+        let run = |seed| catch_unwind(|| World::run(seed, Some(Plant::Rule(fault)))).err();
+        let failure = (0..100).find_map(|seed| Some((seed, run(seed)?.downcast::<String>())));
+        let (seed, message) = failure.unwrap_or_else(|| panic!("{fault:?} is not found"));
+        assert!(message.unwrap().contains(symptom), "{fault:?} shows otherwise with seed {seed}");
+        println!("{fault:?} is found with seed {seed}");
     }
 }

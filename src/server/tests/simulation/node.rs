@@ -1,13 +1,15 @@
 //! One boot of one server, with what its other threads would do.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use super::disk::Disk;
+use crate::backend::ObjectId;
+use crate::callback::HolderView;
 use crate::namespace::{Presence, Store};
 use crate::offline::{IDENTITY, Offline, new_table};
-use crate::proto::Status;
-use crate::state::{ClientRecord, Millis, RecordChange, Registrar, ReplyLog, Volume};
+use crate::proto::{ClientId, Status};
+use crate::state::{ClientRecord, Holding, Millis, RecordChange, Registrar, ReplyLog, Volume};
 
 /// A server's recovery records.
 pub type Records = BTreeMap<Arc<[u8]>, ClientRecord>;
@@ -22,11 +24,16 @@ fn apply(records: &mut Records, changes: &[RecordChange]) -> Result<(), Status> 
     Ok(())
 }
 
+/// What each client that can be reached would answer to a CB_GETATTR of a file.
+pub type Views = Vec<(ClientId, ObjectId, HolderView)>;
+
 pub struct Node {
     pub server: Offline,
     pub volume: Arc<Volume>,
     pub records: Records,
     pub replies: ReplyLog,
+    /// With whether one of them was asked for.
+    views: Arc<Mutex<(Views, bool)>>,
     registrar: Registrar,
     lease_millis: u64,
 }
@@ -37,7 +44,25 @@ impl Node {
         let (volume, registrar) =
             Volume::recovering(records.values().cloned().collect(), lease_millis, now);
         let server = Offline::new(new_table(issuer, lease_millis));
-        Self { server, volume, records, replies: ReplyLog::default(), registrar, lease_millis }
+        let (replies, views) = (ReplyLog::default(), Arc::<Mutex<(Views, bool)>>::default());
+        let shared = views.clone();
+        let answer = move |held: &Holding| {
+            let (views, was_asked) = &mut *shared.lock().unwrap();
+            let found = views.iter().find(|(holder, file, _)| {
+                *holder == held.client() && file.as_bytes() == held.file().object
+            });
+            *was_asked |= found.is_some();
+            found.map(|(.., view)| *view)
+        };
+        server.shared().post.holder_views.get_or_init(|| Box::new(answer));
+        Self { server, volume, records, replies, views, registrar, lease_millis }
+    }
+
+    /// The reply, and whether it took an answer to a CB_GETATTR.
+    pub fn answer(&self, host: u8, now: Millis, call: Vec<u8>, views: Views) -> (Vec<u8>, bool) {
+        *self.views.lock().unwrap() = (views, false);
+        let reply = self.server.answer(host, now, call).unwrap();
+        (reply, self.views.lock().unwrap().1)
     }
 
     pub fn publish(&self, disk: &Disk, presence: Presence, write_epoch: u64) {

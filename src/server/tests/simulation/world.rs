@@ -1,23 +1,37 @@
 //! Two servers, their clients, and the network between.
 
-use super::client::Client;
+use super::checks::{self, SetTimes};
+use super::client::{Call, Client, Role};
 use super::disk::Disk;
 use super::node::{Node, Records};
 use super::{Census, Dice, LEASE_MILLIS, Plant};
 use crate::backend::Kind;
 use crate::namespace::{FileHandle, Presence};
 use crate::offline::IDENTITY;
+use crate::state::planted::Fault;
 use crate::state::{Arrival, Departure, KeptReply, Millis};
 
-const CLIENTS: usize = 5;
+const MAX_CLIENTS: usize = 5;
 const STEPS: usize = 300;
+/// A run takes one of these for all clients but the first, which writes.
+const ROLE_MIXES: [&[Role]; 5] = [
+    &[Role::Writer],
+    &[Role::Writer, Role::Reader, Role::Observer],
+    &[Role::Reader],
+    &[Role::Observer],
+    &[Role::Observer],
+];
+
+#[derive(Clone)]
+enum Message {
+    Call(Call),
+    Reply(Vec<u8>),
+}
 
 struct Packet {
     due: u64,
     client: usize,
-    /// `None` for a reply.
-    server: Option<usize>,
-    bytes: Vec<u8>,
+    message: Message,
 }
 
 pub struct World {
@@ -31,24 +45,30 @@ pub struct World {
     boots: u32,
     clients: Vec<Client>,
     /// Until when each client is cut off.
-    partitions: [u64; CLIENTS],
+    partitions: [u64; MAX_CLIENTS],
     packets: Vec<Packet>,
     /// One packet in this many is lost, one is late, and one comes twice.
     reliability: u64,
+    times: SetTimes,
     census: Census,
 }
 
 impl World {
     pub fn run(seed: u64, plant: Option<Plant>) -> Census {
+        Fault::plant(if let Some(Plant::Rule(fault)) = plant { Some(fault) } else { None });
         let mut dice = Dice(seed);
         let disk = Disk::new(Dice(!seed), plant != Some(Plant::SyncDoesNothing));
         let handle = |kind, id| FileHandle::sign(&IDENTITY, kind, id).as_bytes().to_vec();
         let (root, files) =
             (disk.backend.root(), disk.files.each_ref().map(|id| handle(Kind::File, id)));
-        let clients = (0..CLIENTS)
-            .map(|index| Client::new(index, handle(Kind::Directory, &root), files.clone()))
+        let roles = dice.pick(&ROLE_MIXES);
+        let clients = (0..2 + dice.below(MAX_CLIENTS as u64 - 1) as usize)
+            .map(|index| {
+                let role = if index == 0 { Role::Writer } else { dice.pick(roles) };
+                Client::new(index, role, handle(Kind::Directory, &root), files.clone(), &mut dice)
+            })
             .collect();
-        let (reliability, (nodes, partitions, packets, census)) =
+        let (reliability, (nodes, partitions, packets, times, census)) =
             (5 + dice.below(40), Default::default());
         let mut world = Self {
             dice,
@@ -62,16 +82,18 @@ impl World {
             partitions,
             packets,
             reliability,
+            times,
             census,
         };
         world.nodes = (0..2).map(|side| world.boot(side, Records::new())).collect();
+        let calmness = world.dice.pick(&[150, 150, 600]);
         for _ in 0..STEPS {
-            match world.dice.below(150) {
+            match world.dice.below(calmness) {
                 0 | 1 => world.restart(),
                 2..5 => world.migrate(),
                 5..8 => {
-                    world.partitions[world.dice.below(CLIENTS as u64) as usize] =
-                        world.now + world.dice.below(3 * LEASE_MILLIS)
+                    let client = world.dice.below(world.clients.len() as u64) as usize;
+                    world.partitions[client] = world.now + world.dice.below(3 * LEASE_MILLIS)
                 }
                 _ => world.step(),
             }
@@ -79,6 +101,9 @@ impl World {
         world
             .census
             .extend(Some(("storage error", world.disk.errors())).filter(|(_, count)| *count > 0));
+        for (what, count) in world.clients.into_iter().flat_map(|client| client.census) {
+            *world.census.entry(what).or_default() += count;
+        }
         world.nodes.into_iter().for_each(Node::assert_drains);
         world.census
     }
@@ -106,7 +131,8 @@ impl World {
             self.disk.cut_power();
             self.count("restart");
         }
-        self.packets.retain(|packet| packet.server != Some(side));
+        self.packets
+            .retain(|it| !matches!(&it.message, Message::Call(call) if call.server == side));
         self.nodes[side] = self.boot(side, records);
     }
 
@@ -168,7 +194,7 @@ impl World {
         self.count("move");
     }
 
-    fn post(&mut self, client: usize, server: Option<usize>, bytes: Vec<u8>) {
+    fn post(&mut self, client: usize, message: Message) {
         let fate = self.dice.below(self.reliability);
         let late = self.now + self.dice.below(2 * LEASE_MILLIS);
         let dues: &[u64] = match fate {
@@ -181,37 +207,30 @@ impl World {
         self.packets.extend(dues.iter().map(|&due| Packet {
             due,
             client,
-            server,
-            bytes: bytes.clone(),
+            message: message.clone(),
         }));
     }
 
     fn step(&mut self) {
         self.now += self.dice.below(300);
         let now = Millis(self.now);
-        for index in 0..CLIENTS {
-            if let Some((server, call)) = self.clients[index].speak(&mut self.dice, self.now) {
-                self.post(index, Some(server), call);
+        for index in 0..self.clients.len() {
+            if let Some(call) = self.clients[index].speak(&mut self.dice, self.now) {
+                self.post(index, Message::Call(call));
             }
         }
+        self.check();
         loop {
             let due: Vec<_> =
                 (0..self.packets.len()).filter(|&at| self.packets[at].due <= self.now).collect();
             let Some(&at) = due.get(self.dice.below(due.len().max(1) as u64) as usize) else {
                 break;
             };
-            let Packet { client, server, bytes, .. } = self.packets.swap_remove(at);
-            match server {
-                Some(side) => {
-                    let reply = self.nodes[side].server.answer(client as u8, now, bytes);
-                    self.post(client, None, reply.unwrap());
-                    self.call_back(side);
-                }
-                None => {
-                    self.clients[client]
-                        .hear(&bytes, self.now)
-                        .into_iter()
-                        .for_each(|what| self.count(what));
+            let Packet { client, message, .. } = self.packets.swap_remove(at);
+            match message {
+                Message::Call(call) => self.deliver(client, call),
+                Message::Reply(bytes) => {
+                    self.clients[client].hear(&bytes, self.now);
                     self.check();
                 }
             }
@@ -224,6 +243,27 @@ impl World {
         }
     }
 
+    fn is_reachable(&mut self, client: usize) -> bool {
+        self.partitions[client] <= self.now && !self.dice.one_in(self.reliability)
+    }
+
+    fn deliver(&mut self, client: usize, call: Call) {
+        let mut views = Vec::new();
+        for index in 0..self.clients.len() {
+            let file = self.disk.files[self.clients[index].file];
+            let view = self.clients[index].view().filter(|_| self.is_reachable(index));
+            views.extend(view.map(|(holder, view)| (holder, file, view)));
+        }
+        let node = &self.nodes[call.server];
+        let (reply, has_asked) = node.answer(client as u8, Millis(self.now), call.bytes, views);
+        if has_asked {
+            self.count("CB_GETATTR");
+        }
+        self.times.check(&self.disk, &self.clients, call.writes);
+        self.post(client, Message::Reply(reply));
+        self.call_back(call.server);
+    }
+
     fn call_back(&mut self, side: usize) {
         let shared = self.nodes[side].server.shared().clone();
         let mut recalls = shared.post.take_recalls();
@@ -234,46 +274,20 @@ impl World {
         };
         let holder =
             |id| views.iter().find(|view| view.id == id).map(|view| usize::from(view.name[0]));
-        recalls.sort_by_key(|held| holder(held.client()));
+        let files = self.disk.files;
+        recalls
+            .sort_by_key(|held| (holder(held.client()), held.file().object == files[0].as_bytes()));
         for held in recalls {
-            let Some(index) = holder(held.client()) else { continue };
-            let arrives = self.partitions[index] <= self.now && !self.dice.one_in(self.reliability);
-            held.note_recall_outcome(match arrives {
-                true => crate::state::RecallOutcome::Acknowledged,
-                false => crate::state::RecallOutcome::Failed,
-            });
-            self.clients[index].note_recall(self.now, arrives);
+            let stateid = shared.table.stateid_to_recall(&held);
+            let Some((index, stateid)) = holder(held.client()).zip(stateid) else { continue };
+            let arrives = self.is_reachable(index);
+            held.note_recall_outcome(self.clients[index].note_recall(stateid, self.now, arrives));
             self.count("recall");
         }
     }
 
     fn check(&mut self) {
-        let now = self.now;
-        for index in 0..CLIENTS {
-            for (file, &number) in self.clients[index].stable_numbers.iter().enumerate() {
-                assert!(
-                    self.disk.stable_number(file, index) >= number,
-                    "client {index} has lost a stable write"
-                );
-            }
-            let file = self.clients[index].file;
-            let sound: Vec<_> =
-                self.clients[index].beliefs().filter(|it| it.until > now).map(|it| *it).collect();
-            assert!(
-                sound.iter().all(|it| !it.is_overtaken),
-                "client {index} has back what another has had: {sound:?}"
-            );
-            for other in (0..CLIENTS).filter(|&other| other != index) {
-                let is_on_file = self.clients[other].file == file;
-                for theirs in self.clients[other].beliefs().filter(|_| is_on_file) {
-                    theirs.is_overtaken |=
-                        sound.iter().any(|own| own.grant.conflicts_with(theirs.grant));
-                    assert!(
-                        !theirs.is_overtaken || theirs.until <= now,
-                        "{sound:?} of {index} beside {theirs:?} of {other}"
-                    );
-                }
-            }
-        }
+        checks::stable_writes(&self.disk, &self.clients);
+        checks::beliefs(&mut self.clients, self.now);
     }
 }

@@ -8,15 +8,16 @@ const LIMITS: ChannelLimits = ChannelLimits {
     call_bytes: 4096,
     reply_bytes: 4096,
     cached_bytes: 4096,
-    operations: 4,
+    operations: 5,
     slots: 1,
     rdma_reads: None,
 };
 /// A list with AUTH_NONE.
 const FLAVORS: &[u8] = &[0, 0, 0, 1, 0, 0, 0, 0];
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub enum Identity {
+    #[default]
     None,
     Offered(ClientTicket),
     Exchanged(ClientId, u32),
