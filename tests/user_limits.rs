@@ -41,8 +41,9 @@ fn with_locked_pages(pages: u64, body: impl FnOnce() + Send) {
     *last_user += 1;
     let uid = Uid::from_raw((1 << 30) + std::process::id() * 8 + *last_user);
     let cores = core_affinity::get_core_ids().unwrap().len() as u64;
-    let current = Some(cores * pages * rustix::param::page_size() as u64);
-    let maximum = getrlimit(Resource::Memlock).maximum.map(|bytes| bytes.max(current.unwrap()));
+    let bytes = cores * pages * rustix::param::page_size() as u64;
+    let (current, hard) = (Some(bytes), getrlimit(Resource::Memlock).maximum);
+    let maximum = hard.map(|hard| hard.max(bytes));
     setrlimit(Resource::Memlock, Rlimit { current, maximum }).unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| {

@@ -253,7 +253,8 @@ fn a_read_under_an_open_to_write_is_not_denied_by_that_open_itself() {
 fn a_removed_file_lives_until_its_last_open_ends_by_a_close_or_by_a_reboot() {
     serving(ALL_STORES, |_, peer| {
         let (file, name) = (peer.file("file", 0o666), unique_name());
-        let (mut closer, mut rebooter) = (peer.owner(), Owner::new(peer.register(&name, 1), "opener"));
+        let (mut closer, mut rebooter) =
+            (peer.owner(), Owner::new(peer.register(&name, 1), "opener"));
         let [first, second] = [&mut closer, &mut rebooter]
             .map(|owner| peer.open(owner, share::BOTH, share::NONE).unwrap().stateid);
         peer.call(&[Op::PutRootFh, Op::Remove(b"file")]).ok();

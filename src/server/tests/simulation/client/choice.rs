@@ -61,9 +61,7 @@ impl Habits {
             let factor = match (task, role) {
                 (Task::Stat | Task::Read, _) => 1,
                 (_, Role::Observer) | (Task::Chmod | Task::SetTime | Task::Link, Role::Reader) => 0,
-                (Task::Chmod, _) => {
-                    3 * dice.below(3)
-                }
+                (Task::Chmod, _) => 3 * dice.below(3),
                 (Task::Link | Task::GiveBack, _) => dice.below(2),
                 _ => 1 + dice.below(2),
             };
