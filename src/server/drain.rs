@@ -40,8 +40,7 @@ impl Server {
         let is_stranded = |client: &&ClientView| {
             client.silent_millis <= lease_millis && depends_on(client, address, &trunks)
         };
-        let mut views = self.shared.table.client_views(now());
-        views.sort_by_key(|view| view.id.0);
+        let views = self.shared.table.client_views(now());
         let report = |view| client_report(view, lease_millis);
         let clients: Vec<_> = views.iter().filter(is_stranded).map(report).collect();
         if !clients.is_empty() && !force {

@@ -154,11 +154,13 @@ impl Daemon {
         self.call(SETCLIENTID_CONFIRM, &self.call(SETCLIENTID, &arguments));
     }
 
-    /// The result of a COMPOUND of one operation, under AUTH_NONE.
+    /// The result of a COMPOUND of one operation, from root under AUTH_SYS.
     fn call(&self, operation: u32, arguments: &[u8]) -> Vec<u8> {
         const LAST_FRAGMENT: u32 = 1 << 31;
-        let head = [operation, 0, 2, 100_003, 4, 1, 0, 0, 0, 0, 0, 0, 1, operation];
-        let call = [head.map(u32::to_be_bytes).as_flattened(), arguments].concat();
+        let (program, credential) = ([operation, 0, 2, 100_003, 4, 1], [1, 20, 0, 0, 0, 0, 0]);
+        let head = [&program[..], &credential, &[0, 0, 0, 0, 1, operation]].concat();
+        let head: Vec<_> = head.into_iter().flat_map(u32::to_be_bytes).collect();
+        let call = [&head, arguments].concat();
         let (mut stream, mut mark) = (TcpStream::connect(&self.address).unwrap(), [0; 4]);
         stream
             .write_all(&[&(LAST_FRAGMENT | call.len() as u32).to_be_bytes(), &call[..]].concat())

@@ -56,7 +56,7 @@ fn a_name_that_one_user_has_just_looked_up_is_still_closed_to_another() {
 }
 
 #[test]
-fn attributes_follow_each_change_within_a_compound_and_a_read_sees_a_local_removal() {
+fn attributes_follow_each_change_within_a_compound_and_show_a_local_removal() {
     serving(DIRECTORIES, |rig, peer| {
         let (file, size) = (peer.file("file", 0o666), get_attr(&[Attr::Size]));
         let ops = [put(&file), size, truncate(ANONYMOUS, 4), size, read(ANONYMOUS, 0, 4)];
@@ -67,6 +67,7 @@ fn attributes_follow_each_change_within_a_compound_and_a_read_sees_a_local_remov
         let part = read(peer.open(&mut owner, share::READ, share::NONE).unwrap().stateid, 0, 1);
         peer.on(&file, part).ok();
         fs::remove_file(rig.path("file")).unwrap();
-        assert_eq!(peer.on(&file, part).status, Status::Stale);
+        let answer = peer.call(&[put(&file), part, get_attr(&[Attr::NumLinks])]);
+        assert_eq!(answer.attributes(2).num_links, Some(0));
     });
 }

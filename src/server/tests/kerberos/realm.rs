@@ -134,7 +134,7 @@ impl Context {
         let mut call = self.sign(PROC_COMPOUND, Procedure::Data);
         let body = [
             &self.sequence.to_be_bytes(),
-            &call_in(ops[0].code().since(), ops)[CALL_HEADER_BYTES..],
+            &call_in(2 * ops[0].code().since(), ops)[CALL_HEADER_BYTES..],
         ]
         .concat();
         match self.service {
