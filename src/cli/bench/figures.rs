@@ -23,6 +23,7 @@ pub struct Figures {
     failovers: u64,
     ops_per_second: f64,
     mib_per_second: f64,
+    entries_per_second: f64,
     latency_micros: Latencies,
     server_cpu_micros: Option<f64>,
 }
@@ -53,6 +54,7 @@ impl Figures {
             failovers: report.failovers,
             ops_per_second: report.requests_per_second(),
             mib_per_second: report.bytes_per_second() / MIB_BYTES,
+            entries_per_second: report.entries as f64 / report.duration.as_secs_f64(),
             latency_micros: Latencies { p50, p90, p99, p99_9 },
         }
     }
@@ -73,6 +75,7 @@ impl Figures {
         ]);
         let cpu = self.server_cpu_micros.map(|micros| format!("  server CPU: {micros:.2} µs"));
         let counts = [
+            (self.entries_per_second as u64, "entries a second"),
             (self.failovers, "failovers"),
             (self.short, "short, not counted"),
             (self.deferred, "deferred, not counted"),
@@ -90,5 +93,5 @@ pub fn headings() -> String {
 }
 
 fn table_line([name, depth, rest @ ..]: [String; HEADINGS.len()]) -> String {
-    rest.iter().fold(format!("{name:<10} {depth:>5}"), |line, cell| format!("{line} {cell:>9}"))
+    rest.iter().fold(format!("{name:<12} {depth:>5}"), |line, cell| format!("{line} {cell:>9}"))
 }

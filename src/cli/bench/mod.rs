@@ -22,8 +22,9 @@ const JSON_VERSION: u32 = 1;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-Each workload makes a directory under the target, with up to 64 MiB of files (1 MiB a connection \
-beyond 64), and removes it. An op is one COMPOUND request. A first Ctrl-C cleans up; a second \
+Each workload makes a directory under the target, with up to 64 MiB of files (1 MiB a file \
+beyond 64), and removes it. The tree-* workloads make --files files of 4 KiB there, unless they are \
+given --existing, which cold-read needs. An op is one COMPOUND request. A first Ctrl-C cleans up; a second \
 ends the command at once.")]
 pub struct Args {
     /// A writable directory on the server; an IPv6 address goes in brackets
@@ -40,13 +41,13 @@ pub struct Args {
     minor_version: u32,
     #[command(flatten)]
     trust: Trust,
-    /// What to measure; repeatable [default: all]
+    /// What to measure; repeatable [default: all but tree-*, cold-read and write-sync]
     #[arg(short, long = "workload", value_name = "NAME", value_parser = workload_parser())]
     workloads: Vec<Workload>,
     /// Connections that carry load
     #[arg(short, long, value_name = "N", default_value_t = Settings::default().connections)]
     connections: usize,
-    /// Requests in flight on each connection [default: 16, or 2 for 1 MiB transfers]
+    /// Requests in flight on each connection [default: 16; 8 for cold-read, 2 for 1 MiB, 1 for tree-readdir]
     #[arg(short, long, value_name = "N")]
     depth: Option<usize>,
     /// Threads that share the connections
@@ -55,6 +56,15 @@ pub struct Args {
     /// The bytes of each READ or WRITE, such as 65536, 64k or 64KiB, up to 1MiB [default: the workload's]
     #[arg(long, value_name = "BYTES", value_parser = |text: &str| parse::bytes(text).map_err(values::explain))]
     size: Option<usize>,
+    /// Use one file on all connections
+    #[arg(long)]
+    one_file: bool,
+    /// The files of the tree
+    #[arg(long, value_name = "N", default_value_t = Settings::default().files)]
+    files: usize,
+    /// Take what the target holds as the tree, and only read it
+    #[arg(long)]
+    existing: bool,
     /// Send this many requests a second, and count a latency from when its request was due
     #[arg(short, long, value_name = "N")]
     rate: Option<f64>,
@@ -82,7 +92,7 @@ pub struct Args {
 }
 
 fn workload_parser() -> impl TypedValueParser<Value = Workload> {
-    let all = || Workload::ALL.iter().copied();
+    let all = || Workload::SITE.iter().chain(Workload::ALL).copied();
     PossibleValuesParser::new(all().map(Workload::name))
         .try_map(move |name| all().find(|workload| workload.name() == name).ok_or("unknown"))
 }
@@ -99,6 +109,9 @@ impl Args {
         settings.threads = self.threads;
         settings.transfer_bytes = self.size;
         settings.rate = self.rate;
+        settings.shares_file = self.one_file;
+        settings.files = self.files;
+        settings.uses_existing_tree = self.existing;
         settings.checks_data = !self.no_data_check;
         settings.duration = self.seconds;
         settings.warm_up = self.warm_up;

@@ -49,7 +49,7 @@ pub fn during<T: Send>(
             }
             pause = { edges }.nth(readings.len()).map_or(TICK, |edge| TICK.min(edge - now));
             let doing = match &window {
-                None => "making files".into(),
+                None => "preparing files".into(),
                 Some(window) if now <= window.start => "warming up".into(),
                 Some(window) if now < window.end => {
                     let (done, left) = ((now - window.start).as_secs_f64(), window.end - now);

@@ -1,6 +1,6 @@
-//! The workloads whose requests build on each other: they open, lock or create, and undo that.
+//! The workloads whose requests build on each other: they open, read, lock or create, and undo that.
 
-use super::script::{Job, Outbox, Outcome};
+use super::script::{AFTER_WRITE, Job, Outbox, Outcome, STAT, Slot};
 use super::settings::Workload;
 use crate::client::Status;
 use crate::client::error::{Cause, Result};
@@ -10,7 +10,7 @@ use crate::client::owner::{Owner, OwnerId, Seqid};
 use crate::client::reply::Reply;
 use crate::proto::{
     CloseArgs, CreateHow, ExistingLocker, Handle, LockArgs, LockType, Locker, NewLocker, Op,
-    OpCode, OpenArgs, OpenClaim, OpenConfirmArgs, OpenOk, StateId, UnlockArgs, share,
+    OpCode, OpenArgs, OpenClaim, OpenConfirmArgs, OpenOk, ReadArgs, StateId, UnlockArgs, share,
 };
 use crate::xdr::Bounded;
 
@@ -23,6 +23,7 @@ enum Step {
     Open,
     Confirm(StateId),
     GiveBack(StateId),
+    Read(StateId),
     FirstLock(StateId),
     Lock(StateId),
     Unlock(StateId),
@@ -43,6 +44,7 @@ pub(super) struct Cycle<'a> {
     lock: Option<StateId>,
     is_locked: bool,
     has_created: bool,
+    has_read: bool,
     step: Step,
 }
 
@@ -59,6 +61,7 @@ impl<'a> Cycle<'a> {
             lock: None,
             is_locked: false,
             has_created: false,
+            has_read: false,
             step: Step::Open,
         }
     }
@@ -67,8 +70,17 @@ impl<'a> Cycle<'a> {
         self.open.is_none() && !self.has_created
     }
 
+    pub fn is_reading(&self) -> bool {
+        matches!(self.step, Step::Read(_))
+    }
+
+    pub fn note_read(&mut self) {
+        self.has_read = true;
+    }
+
     pub fn choose(&mut self, workload: Workload, winding_down: bool) {
         let locks = workload == Workload::Lock && !winding_down;
+        let reads = workload == Workload::TreeRead && !self.has_read && !winding_down;
         self.step = match (self.open, self.lock) {
             (None, _) if self.has_created => Step::Remove,
             (None, _) => Step::Open,
@@ -77,11 +89,18 @@ impl<'a> Cycle<'a> {
             (_, Some(lock)) if self.is_locked => Step::Unlock(lock),
             (_, Some(lock)) if locks => Step::Lock(lock),
             (Some(open), None) if locks => Step::FirstLock(open.stateid),
+            (Some(open), _) if reads => Step::Read(open.stateid),
             (Some(open), _) => Step::Close(open.stateid),
         };
     }
 
-    pub fn request(&self, job: &Job<'_>, workload: Workload, outbox: Outbox<'_, '_>) {
+    pub fn request(
+        &self,
+        job: &Job<'_>,
+        slot: &Slot<'_>,
+        workload: Workload,
+        outbox: Outbox<'_, '_>,
+    ) {
         let (open_seqid, seqid) = (self.open_seqid.0, self.lock_seqid.0);
         let (owner, lock_type) = (self.owner.wire(job.client), LockType::Write);
         let (offset, length) = (self.offset, LOCK_BYTES);
@@ -90,21 +109,33 @@ impl<'a> Cycle<'a> {
         let op = match self.step {
             Step::Open => {
                 let creates = workload == Workload::Create;
+                let (dir, name) = match workload {
+                    Workload::Create => (job.dir, self.name.as_bytes()),
+                    Workload::TreeRead => {
+                        let file = job.tree.file(slot.random);
+                        (&job.tree.directories[file.directory], &*file.name)
+                    }
+                    _ => (job.dir, job.file_of(slot).name.as_bytes()),
+                };
+                let only_reads = matches!(workload, Workload::OpenClose | Workload::TreeRead);
                 let open = Op::Open(OpenArgs {
                     seqid: open_seqid,
-                    access: if workload == Workload::OpenClose { share::READ } else { share::BOTH },
+                    access: if only_reads { share::READ } else { share::BOTH },
                     deny: share::NONE,
                     owner,
                     create: creates.then(|| CreateHow::Guarded(mode_only(&MODE))),
-                    claim: OpenClaim::Null(if creates { &self.name } else { job.name }.as_bytes()),
+                    claim: OpenClaim::Null(name),
                 });
-                return outbox.send(&[job.dir.put(), open, Op::GetFh]);
+                return outbox.send(&[dir.put(), open, Op::GetFh, Op::GetAttr(STAT)]);
             }
             Step::Remove => return outbox.send(&[job.dir.put(), Op::Remove(self.name.as_bytes())]),
             Step::Confirm(stateid) => {
                 Op::OpenConfirm(OpenConfirmArgs { stateid, seqid: open_seqid })
             }
             Step::GiveBack(delegation) => Op::DelegReturn(delegation),
+            Step::Read(stateid) => {
+                Op::Read(ReadArgs { stateid, offset: 0, count: job.transfer_bytes as u32 })
+            }
             Step::FirstLock(open_stateid) => {
                 lock(Locker::New(NewLocker { open_seqid, open_stateid, lock_seqid: seqid, owner }))
             }
@@ -112,7 +143,11 @@ impl<'a> Cycle<'a> {
             Step::Unlock(stateid) => {
                 Op::Unlock(UnlockArgs { lock_type, seqid, stateid, offset, length })
             }
-            Step::Close(stateid) => Op::Close(CloseArgs { seqid: open_seqid, stateid }),
+            Step::Close(stateid) => {
+                let close = Op::Close(CloseArgs { seqid: open_seqid, stateid });
+                let put = Op::PutFh(Bounded(&self.handle));
+                return outbox.send(&[put, close, Op::GetAttr(AFTER_WRITE)]);
+            }
         };
         outbox.send(&[Op::PutFh(Bounded(&self.handle)), op]);
     }
@@ -143,6 +178,7 @@ impl<'a> Cycle<'a> {
                 self.open = self.open.map(|open| Opened { delegation: None, ..open });
                 return Ok(Outcome::Chore);
             }
+            Step::Read(_) => unreachable!("the job judges data"),
             Step::FirstLock(_) => {
                 let mut again = reply.clone();
                 let granted = self.open_seqid.settle::<StateId>(reply, OpCode::Lock);
@@ -156,7 +192,7 @@ impl<'a> Cycle<'a> {
             }
             Step::Close(_) => {
                 self.open_seqid.settle::<StateId>(reply, OpCode::Close)?;
-                (self.open, self.lock) = (None, None);
+                (self.open, self.lock, self.has_read) = (None, None, false);
                 return Ok(unless_locking);
             }
             Step::Remove => {

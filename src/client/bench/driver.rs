@@ -122,7 +122,7 @@ impl<'a> Lane<'a> {
                 continue;
             }
             (*due_at, *sent_at) = (due, now);
-            slot.begin(self.job.workload, self.requests, winding_down);
+            slot.begin(&self.job, self.requests, winding_down);
             self.job.request(slot, Outbox(&mut self.connection, &mut self.batch, index));
             self.requests += 1;
         }

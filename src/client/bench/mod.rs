@@ -1,6 +1,6 @@
 //! A load generator for any NFSv4 server.
 //!
-//! A run makes a directory of its own under the target with a file for each connection, keeps a
+//! A run makes a directory of its own under the target, unless it reads a tree that exists. It keeps a
 //! fixed number of requests in flight on each connection, and removes what it made. The load is a
 //! closed loop: a latency is the time from sending a request to reading its reply, queueing
 //! included, at the rate that the server allows. With [`Settings::rate`] it is the time from when the
@@ -12,12 +12,14 @@
 mod content;
 mod cycles;
 mod driver;
+mod listing;
 mod pace;
 mod progress;
 mod report;
 mod scratch;
 mod script;
 mod settings;
+mod tree;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -32,20 +34,26 @@ use self::content::Content;
 use self::driver::{Lane, Schedule};
 use self::pace::Pace;
 use self::report::Tally;
-use self::scratch::{LISTED_FILES, Scratch};
-use self::script::{Job, Slot};
+use self::scratch::Scratch;
+use self::script::{Job, OpenFile, Slot};
+use self::tree::Tree;
+use super::connection::random;
 use super::error::{Cause, Result};
 use super::owner::Owner;
 use super::slots::Session;
-use super::{Client, Target};
+use super::{Access, Client, File, Handle, Target};
 
 /// Measures one workload. Fails on the first status other than DELAY and GRACE, and on data that
 /// differs from what was written. The files are removed whatever the outcome.
 pub fn run(target: &Target, workload: Workload, settings: &Settings) -> Result<Report> {
-    settings.check()?;
+    settings.check(workload)?;
     let mut client = Client::connect_unless(target, &settings.client, settings.stop.clone())?;
+    if workload.reads_tree() && settings.uses_existing_tree {
+        let top = client.root();
+        return measure_tree(&mut client, &top, workload, settings, &Content::new());
+    }
     let mut scratch = Scratch::make(&mut client)?;
-    let outcome = measure(&mut client, &mut scratch, workload, settings);
+    let outcome = measure_in(&mut client, &mut scratch, workload, settings);
     let name = scratch.name.clone();
     match (outcome, scratch.remove(client, target, &settings.client)) {
         (outcome, Ok(())) => outcome,
@@ -55,44 +63,102 @@ pub fn run(target: &Target, workload: Workload, settings: &Settings) -> Result<R
     }
 }
 
-fn measure(
+/// What a run works on.
+struct Subject<'a> {
+    dir: &'a Handle,
+    /// Each with its name in `dir`.
+    files: &'a [(String, File)],
+    file_bytes: u64,
+    tree: &'a Tree,
+    content: &'a Content,
+}
+
+fn measure_in(
     client: &mut Client,
     scratch: &mut Scratch,
     workload: Workload,
     settings: &Settings,
 ) -> Result<Report> {
-    let content = Content::new();
-    let transfer_bytes = workload.transfer_bytes(client, settings);
-    let depth = settings.depth.unwrap_or(workload.default_depth());
-    scratch.populate(client, workload, settings, &content)?;
+    let content = &Content::new();
+    if workload.reads_tree() {
+        scratch.make_tree(client, settings, content)?;
+        return measure_tree(client, &scratch.dir, workload, settings, content);
+    }
+    let count = match workload {
+        _ if settings.shares_file => 1,
+        Workload::Lock => 1,
+        Workload::WriteSync => settings.connections * depth_of(workload, settings),
+        _ => settings.connections,
+    };
+    scratch.populate(client, (workload, count), settings, content)?;
+    let Scratch { dir, files, file_bytes, .. } = scratch;
+    let subject = Subject { dir, files, file_bytes: *file_bytes, tree: &Tree::default(), content };
+    measure(client, &subject, workload, settings)
+}
 
+fn measure_tree(
+    client: &mut Client,
+    dir: &Handle,
+    workload: Workload,
+    settings: &Settings,
+    content: &Content,
+) -> Result<Report> {
+    let (mut tree, mut files, mut file_bytes) = (Tree::survey(client, dir, settings)?, vec![], 0);
+    if workload == Workload::ColdRead {
+        tree.keep_largest(workload, workload.transfer_bytes(client, settings))?;
+        let file = &tree.files[0];
+        let opened = client.open(&tree.directories[file.directory], &file.name, Access::Read)?;
+        (files, file_bytes) = (vec![(String::new(), opened)], file.size);
+    }
+    let subject = Subject { dir, files: &files, file_bytes, tree: &tree, content };
+    let report = measure(client, &subject, workload, settings);
+    let closed = files.into_iter().try_for_each(|(_, file)| client.close(file));
+    report.and_then(|report| closed.map(|()| report))
+}
+
+fn depth_of(workload: Workload, settings: &Settings) -> usize {
+    settings.depth.unwrap_or(workload.default_depth())
+}
+
+fn measure(
+    client: &mut Client,
+    subject: &Subject<'_>,
+    workload: Workload,
+    settings: &Settings,
+) -> Result<Report> {
+    let transfer_bytes = workload.transfer_bytes(client, settings);
+    let depth = depth_of(workload, settings);
     let owners: Vec<_> = (0..settings.connections * depth).map(|_| Owner::new()).collect();
     let (dir, id) = client
-        .run(scratch.dir.mount(), |route, _| Ok((route.current(&scratch.dir)?, route.client)))?;
+        .run(subject.dir.mount(), |route, _| Ok((route.current(subject.dir)?, route.client)))?;
+    let mut files = Vec::new();
+    for (name, file) in subject.files {
+        let stateid = client.opens.get(file.key)?.state.stateid;
+        files.push(OpenFile { name, handle: file.handle(), stateid });
+    }
     let trunks: Vec<_> = client.mounts.trunks(dir.mount()).map(|trunk| trunk.endpoint).collect();
     let mut shares: Vec<Vec<Lane<'_>>> = Vec::new();
     shares.resize_with(settings.threads, Vec::new);
-    for (index, ((name, file), owners)) in
-        scratch.files.iter().zip(owners.chunks(depth)).enumerate()
-    {
+    for (index, owners) in owners.chunks(depth).enumerate() {
         let session = lane_session(client, dir.mount(), depth)?;
         let job = Job {
             workload,
             dir: &dir,
-            name,
             client: id,
-            file: file.handle(),
-            stateid: client.opens.get(file.key)?.state.stateid,
-            file_bytes: scratch.file_bytes,
+            files: &files,
+            slot_count: settings.connections * depth,
+            file_bytes: subject.file_bytes,
+            tree: subject.tree,
+            seed: random(),
             transfer_bytes,
-            content: &content,
-            checks_data: settings.checks_data,
-            entries: LISTED_FILES + settings.connections,
+            content: subject.content,
+            checks_data: settings.checks_data
+                && !(workload.reads_tree() && settings.uses_existing_tree),
         };
         let mut order = trunks.clone();
         order.rotate_left(index % trunks.len());
-        let slots =
-            owners.iter().enumerate().map(|(place, owner)| Slot::new(owner, name, place)).collect();
+        let slots = owners.iter().zip(index * depth..);
+        let slots = slots.map(|(owner, place)| Slot::new(owner, place)).collect();
         shares[index % settings.threads].push(Lane::new(order, session, job, slots)?);
     }
 

@@ -16,6 +16,7 @@ const SIGNIFICANT_DIGITS: u8 = 3;
 pub(super) struct Tally {
     latency_nanos: Histogram<u64>,
     bytes: u64,
+    entries: u64,
     short: u64,
     deferred: u64,
     pub failovers: u64,
@@ -26,7 +27,7 @@ impl Tally {
     pub fn new() -> Self {
         let latency_nanos = Histogram::new_with_max(MAX_LATENCY_NANOS, SIGNIFICANT_DIGITS)
             .expect("the bounds are valid");
-        Self { latency_nanos, bytes: 0, short: 0, deferred: 0, failovers: 0, unsent: 0 }
+        Self { latency_nanos, bytes: 0, entries: 0, short: 0, deferred: 0, failovers: 0, unsent: 0 }
     }
 
     pub fn requests(&self) -> u64 {
@@ -39,6 +40,10 @@ impl Tally {
                 self.latency_nanos.saturating_record(latency.as_nanos() as u64);
                 self.bytes += bytes as u64;
             }
+            Outcome::Listed(entries) => {
+                self.latency_nanos.saturating_record(latency.as_nanos() as u64);
+                self.entries += entries as u64;
+            }
             Outcome::Chore => {}
             Outcome::Short => self.short += 1,
             Outcome::Deferred => self.deferred += 1,
@@ -48,6 +53,7 @@ impl Tally {
     pub fn merge(&mut self, other: &Self) {
         self.latency_nanos.add(&other.latency_nanos).expect("the bounds are the same");
         self.bytes += other.bytes;
+        self.entries += other.entries;
         self.unsent += other.unsent;
         self.short += other.short;
         self.deferred += other.deferred;
@@ -77,6 +83,8 @@ pub struct Report {
     pub deferred: u64,
     /// At a fixed rate: those that were due, and still not sent at the end. No latency has their wait.
     pub unsent: u64,
+    /// The directory entries that were listed.
+    pub entries: u64,
     bytes: u64,
     latency_nanos: Histogram<u64>,
 }
@@ -89,7 +97,7 @@ impl Report {
         transfer_bytes: usize,
         duration: Duration,
     ) -> Result<Self> {
-        let Tally { latency_nanos, bytes, short, deferred, failovers, unsent } = tally;
+        let Tally { latency_nanos, bytes, entries, short, deferred, failovers, unsent } = tally;
         let requests = latency_nanos.len();
         if requests == 0 {
             return Err(Cause::NoWork { deferred, short }.into());
@@ -104,6 +112,7 @@ impl Report {
             short,
             deferred,
             unsent,
+            entries,
             bytes,
             latency_nanos,
         })

@@ -1,17 +1,19 @@
 //! The directory and files of one run.
 
 use super::content::Content;
-use super::settings::{LARGE_BYTES, Settings, Workload};
+use super::settings::{LARGE_BYTES, SMALL_BYTES, Settings, Workload};
 use crate::client::connection::random;
-use crate::client::{Client, File, Handle, Options, Result, Status, Target};
+use crate::client::{Client, File, Handle, Kind, Options, Result, Status, Target};
 
 /// The files that are made only to be listed.
 pub(super) const LISTED_FILES: usize = 100;
 
+const FILES_PER_DIRECTORY: usize = 1000;
+
 pub(super) struct Scratch {
     pub name: String,
     pub dir: Handle,
-    /// One for each connection.
+    /// Those that stay open for the run.
     pub files: Vec<(String, File)>,
     pub file_bytes: u64,
 }
@@ -23,24 +25,43 @@ impl Scratch {
         Ok(Self { name, dir, files: Vec::new(), file_bytes: 0 })
     }
 
-    /// Makes the files. Those for reading and writing are filled and committed, so that the load
-    /// meets neither holes nor the write-back of its own preparation.
+    /// Makes a tree of [`Settings::files`] small files.
+    pub fn make_tree(
+        &self,
+        client: &mut Client,
+        settings: &Settings,
+        content: &Content,
+    ) -> Result<()> {
+        for first in (0..settings.files).step_by(FILES_PER_DIRECTORY) {
+            let dir = client.mkdir(&self.dir, format!("from-{first}"), 0o755)?;
+            for index in (first..settings.files).take(FILES_PER_DIRECTORY) {
+                settings.check_not_stopped()?;
+                let mut file = client.create(&dir, format!("file-{index}"), 0o644)?;
+                let written = client.write(&mut file, 0, content.at(0, SMALL_BYTES));
+                written.and(client.close(file))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes `count` open files. Those for reading and writing are filled and committed, so that the
+    /// load meets neither holes nor the write-back of its own preparation.
     pub fn populate(
         &mut self,
         client: &mut Client,
-        workload: Workload,
+        (workload, count): (Workload, usize),
         settings: &Settings,
         content: &Content,
     ) -> Result<()> {
         if workload.transfer_bytes(client, settings) != 0 {
-            let share = settings.working_set_bytes / settings.connections;
+            let share = (settings.working_set_bytes / count).max(1);
             self.file_bytes = share.next_multiple_of(LARGE_BYTES) as u64;
         }
         for index in (0..LISTED_FILES).filter(|_| workload == Workload::ReadDir) {
             let file = client.create(&self.dir, format!("listed-{index}"), 0o600)?;
             client.close(file)?;
         }
-        for index in 0..settings.connections {
+        for index in 0..count {
             settings.check_not_stopped()?;
             let name = format!("file-{index}");
             let file = client.create(&self.dir, &name, 0o600)?;
@@ -78,9 +99,19 @@ impl Scratch {
             Err(error) if error.status() == Some(Status::NoEnt) => return Ok(()),
             found => found?,
         };
-        for entry in client.list(&dir)? {
-            client.remove(&dir, entry.name)?;
-        }
+        empty(client, &dir, 1)?;
         client.remove(&root, &self.name)
     }
+}
+
+/// Removes what is in `dir`, and in its directories down to `depth` levels below.
+fn empty(client: &mut Client, dir: &Handle, depth: usize) -> Result<()> {
+    for entry in client.list(dir)? {
+        if depth > 0 && entry.attributes.is_some_and(|it| it.kind == Kind::Directory) {
+            let inner = client.lookup(dir, &entry.name)?;
+            empty(client, &inner, depth - 1)?;
+        }
+        client.remove(dir, entry.name)?;
+    }
+    Ok(())
 }

@@ -1,8 +1,13 @@
 //! The requests of each workload, and the checks on their replies.
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
 use super::content::Content;
 use super::cycles::Cycle;
+use super::listing::{self, Position};
+use super::scratch::LISTED_FILES;
 use super::settings::Workload;
+use super::tree::Tree;
 use crate::client::batch::Batch;
 use crate::client::connection::Connection;
 use crate::client::error::{Cause, Result};
@@ -10,12 +15,12 @@ use crate::client::owner::Owner;
 use crate::client::reply::Reply;
 use crate::client::{Handle, Status};
 use crate::proto::{
-    self, Attr, AttrValues, Bitmap, ClientId, DirEntry, Fattr, Op, OpCode, ReadArgs, ReadDirArgs,
-    ReadOk, Stability, StateId, Verifier, WriteArgs, WriteOk,
+    self, Attr, AttrValues, Bitmap, ClientId, Fattr, Op, OpCode, ReadArgs, ReadOk, Stability,
+    StateId, WriteArgs, WriteOk,
 };
 
 /// What the Linux client asks for to revalidate a file.
-const STAT: Bitmap = Bitmap::of(&[
+pub(super) const STAT: Bitmap = Bitmap::of(&[
     Attr::Type,
     Attr::Change,
     Attr::Size,
@@ -33,8 +38,8 @@ const STAT: Bitmap = Bitmap::of(&[
     Attr::MountedOnFileId,
 ]);
 
-/// What it asks for after a WRITE.
-const AFTER_WRITE: Bitmap =
+/// What it asks for after a WRITE, and with a CLOSE.
+pub(super) const AFTER_WRITE: Bitmap =
     Bitmap::of(&[Attr::Change, Attr::Size, Attr::SpaceUsed, Attr::TimeMetadata, Attr::TimeModify]);
 
 /// One reply in this many has all its data and attributes checked.
@@ -44,24 +49,29 @@ const EDGE_BYTES: usize = 8;
 /// A prime above any count of blocks, so that stepping by it visits them all.
 const SCATTER_STEP: u64 = 2_654_435_761;
 
-/// Room for the whole listing, with any count of connections.
-const LISTING_BYTES: u32 = 96 << 10;
+/// A file that stays open for the run.
+pub(super) struct OpenFile<'a> {
+    pub name: &'a str,
+    pub handle: &'a Handle,
+    pub stateid: StateId,
+}
 
 /// What one connection works on.
 #[derive(Clone, Copy)]
 pub(super) struct Job<'a> {
     pub workload: Workload,
     pub dir: &'a Handle,
-    pub name: &'a str,
     pub client: ClientId,
-    pub file: &'a Handle,
-    pub stateid: StateId,
+    /// They are dealt out evenly over the slots of all connections.
+    pub files: &'a [OpenFile<'a>],
+    pub slot_count: usize,
     pub file_bytes: u64,
+    pub tree: &'a Tree,
+    /// Of this connection's random choices.
+    pub seed: u64,
     pub transfer_bytes: usize,
     pub content: &'a Content,
     pub checks_data: bool,
-    /// In `dir`, for a listing.
-    pub entries: usize,
 }
 
 /// What a reply amounts to.
@@ -69,6 +79,8 @@ pub(super) struct Job<'a> {
 pub(super) enum Outcome {
     /// With the bytes of file data that it has moved.
     Work(usize),
+    /// With the entries that it has listed.
+    Listed(usize),
     /// Not what is measured, such as an OPEN_CONFIRM.
     Chore,
     Short,
@@ -91,14 +103,25 @@ pub(super) struct Slot<'a> {
     workload: Workload,
     /// The server may have run it already.
     pub is_resent: bool,
+    /// Its number among the slots of all connections.
+    pub place: usize,
+    /// Chooses the file, the directory or the offset of its turn.
+    pub random: u64,
     cycle: Cycle<'a>,
+    listing: Position,
 }
 
 impl<'a> Slot<'a> {
-    /// It is number `place` of the connection whose file has this name.
-    pub fn new(owner: &'a Owner, file_name: &str, place: usize) -> Self {
-        let cycle = Cycle::new(owner, format!("{file_name}-{place}"), place as u64);
-        Self { number: 0, workload: Workload::GetAttr, is_resent: false, cycle }
+    pub fn new(owner: &'a Owner, place: usize) -> Self {
+        Self {
+            number: 0,
+            workload: Workload::GetAttr,
+            is_resent: false,
+            place,
+            random: 0,
+            cycle: Cycle::new(owner, format!("new-{place}"), place as u64),
+            listing: Position::default(),
+        }
     }
 
     /// Whether there is nothing left to close or remove.
@@ -107,73 +130,86 @@ impl<'a> Slot<'a> {
     }
 
     /// Chooses its next request, which is the connection's request `number`.
-    pub fn begin(&mut self, workload: Workload, number: u64, winding_down: bool) {
+    pub fn begin(&mut self, job: &Job<'_>, number: u64, winding_down: bool) {
         (self.number, self.is_resent) = (number, false);
-        if self.may_rest() {
-            self.workload = workload.in_turn(number);
+        if self.may_rest() && self.listing.is_at_start() {
+            self.workload = job.workload.in_turn(number);
+            self.random = xxh3_64_with_seed(&number.to_le_bytes(), job.seed);
         }
         self.cycle.choose(self.workload, winding_down);
     }
 }
 
 impl<'a> Job<'a> {
+    pub fn file_of(&self, slot: &Slot<'_>) -> &'a OpenFile<'a> {
+        &self.files[slot.place * self.files.len() / self.slot_count]
+    }
+
     /// Sends the request that `slot` has chosen.
     pub fn request(&self, slot: &Slot<'a>, outbox: Outbox<'_, 'a>) {
-        let (put, stateid) = (self.file.put(), self.stateid);
+        use Workload::*;
         match slot.workload {
-            Workload::GetAttr => outbox.send(&[put, Op::GetAttr(STAT)]),
-            Workload::Lookup => {
-                let lookup = Op::Lookup(self.name.as_bytes());
+            GetAttr => outbox.send(&[self.file_of(slot).handle.put(), Op::GetAttr(STAT)]),
+            TreeGetAttr => {
+                outbox.send(&[self.tree.file(slot.random).handle.put(), Op::GetAttr(STAT)]);
+            }
+            Lookup => {
+                let lookup = Op::Lookup(self.file_of(slot).name.as_bytes());
                 outbox.send(&[self.dir.put(), lookup, Op::GetFh, Op::GetAttr(STAT)]);
             }
-            Workload::Read4K | Workload::Read1M => {
-                let (offset, count) = (self.offset(slot.number), self.transfer_bytes as u32);
-                outbox.send(&[put, Op::Read(ReadArgs { stateid, offset, count })]);
+            Read4K | Read1M | ColdRead => {
+                let &OpenFile { handle, stateid, .. } = self.file_of(slot);
+                let (offset, count) = (self.offset(slot), self.transfer_bytes as u32);
+                outbox.send(&[handle.put(), Op::Read(ReadArgs { stateid, offset, count })]);
             }
-            Workload::Write4K | Workload::Write1M => {
-                let (offset, stability) = (self.offset(slot.number), Stability::Unstable);
+            Write4K | Write1M | WriteSync => {
+                let &OpenFile { handle, stateid, .. } = self.file_of(slot);
+                let is_stable = slot.workload == WriteSync;
+                let stability = if is_stable { Stability::FileSync } else { Stability::Unstable };
+                let offset = self.offset(slot);
                 let data = self.content.at(offset, self.transfer_bytes);
                 let write = Op::Write(WriteArgs { stateid, offset, stability, data });
-                let ops = [put, write, Op::GetAttr(AFTER_WRITE)];
-                let count = if slot.workload == Workload::Write4K { 3 } else { 2 };
+                let ops = [handle.put(), write, Op::GetAttr(AFTER_WRITE)];
+                let count = if slot.workload == Write4K { 3 } else { 2 };
                 outbox.0.queue_lent(outbox.1, &ops[..count], outbox.2);
             }
-            Workload::ReadDir => {
-                let (dir_count, max_count) = (LISTING_BYTES, LISTING_BYTES);
-                let args = ReadDirArgs {
-                    cookie: 0,
-                    verifier: [0; 8],
-                    dir_count,
-                    max_count,
-                    attributes: STAT,
-                };
-                outbox.send(&[self.dir.put(), Op::ReadDir(args)]);
-            }
-            _ => slot.cycle.request(self, slot.workload, outbox),
+            ReadDir => listing::request_whole(self.dir, outbox),
+            TreeReadDir => slot.listing.request_page(self.tree.directory(slot.random), outbox),
+            _ => slot.cycle.request(self, slot, slot.workload, outbox),
         }
     }
 
-    fn offset(&self, number: u64) -> u64 {
+    fn offset(&self, slot: &Slot<'_>) -> u64 {
         let blocks = self.file_bytes / self.transfer_bytes as u64;
-        let step = if self.workload.is_large() { 1 } else { SCATTER_STEP };
-        number % blocks * step % blocks * self.transfer_bytes as u64
+        let block = match self.workload {
+            Workload::ColdRead => slot.random,
+            workload if workload.is_large() => slot.number,
+            _ => slot.number % blocks * SCATTER_STEP,
+        };
+        block % blocks * self.transfer_bytes as u64
     }
 
     /// Checks the reply to the last request of `slot`.
     pub fn judge(&self, slot: &mut Slot<'a>, reply: &mut Reply<'_>) -> Result<Outcome> {
         let outcome = match slot.workload {
-            Workload::GetAttr => self.judge_getattr(slot, reply),
-            Workload::Read4K | Workload::Read1M => self.judge_read(slot, reply),
-            Workload::Write4K | Workload::Write1M => self.judge_write(slot, reply),
+            Workload::GetAttr | Workload::TreeGetAttr => self.judge_getattr(slot, reply),
+            Workload::Read4K | Workload::Read1M | Workload::ColdRead => {
+                self.judge_read(slot, reply)
+            }
+            Workload::Write4K | Workload::Write1M | Workload::WriteSync => {
+                self.judge_write(slot, reply)
+            }
             Workload::Lookup => self.judge_lookup(slot, reply),
-            Workload::ReadDir => self.judge_listing(reply),
+            Workload::ReadDir => listing::judge_whole(LISTED_FILES + self.files.len(), reply),
+            Workload::TreeReadDir => slot.listing.judge_page(reply),
+            _ if slot.cycle.is_reading() => self.judge_first_bytes(slot, reply),
             workload => slot.cycle.judge(workload, slot.is_resent, reply),
         };
         match outcome {
             Err(error) if matches!(error.status(), Some(Status::Delay | Status::Grace)) => {
                 Ok(Outcome::Deferred)
             }
-            Ok(Outcome::Work(_)) if reply.header.status != Status::Ok => {
+            Ok(Outcome::Work(_) | Outcome::Listed(_)) if reply.header.status != Status::Ok => {
                 Err(Cause::Status(None, reply.header.status).into())
             }
             outcome => outcome,
@@ -194,17 +230,17 @@ impl<'a> Job<'a> {
         Ok(Outcome::Work(0))
     }
 
-    fn judge_listing(&self, reply: &mut Reply<'_>) -> Result<Outcome> {
-        reply.skip(OpCode::PutFh)?.take::<Verifier>(OpCode::ReadDir)?;
-        let mut entries = 0;
-        while reply.body::<Option<DirEntry<'_>>>()?.is_some() {
-            entries += 1;
+    fn judge_first_bytes(&self, slot: &mut Slot<'a>, reply: &mut Reply<'_>) -> Result<Outcome> {
+        let ReadOk { data, .. } = reply.skip(OpCode::PutFh)?.take(OpCode::Read)?;
+        slot.cycle.note_read();
+        let expected = self.tree.file(slot.random).size.min(self.transfer_bytes as u64);
+        if data.len() as u64 != expected {
+            return Ok(Outcome::Short);
         }
-        match reply.body()? {
-            false => Ok(Outcome::Short),
-            true if entries == self.entries => Ok(Outcome::Work(0)),
-            true => Err(Cause::Differs("listing").into()),
+        if self.checks_data && data != self.content.at(0, data.len()) {
+            return Err(Cause::Differs("data").into());
         }
+        Ok(Outcome::Work(data.len()))
     }
 
     fn transferred(&self, bytes: usize) -> Outcome {
@@ -212,9 +248,16 @@ impl<'a> Job<'a> {
     }
 
     fn check_attributes(&self, slot: &Slot<'a>, attributes: Fattr<'_>) -> Result<()> {
-        if slot.number.is_multiple_of(SAMPLE_INTERVAL)
-            && AttrValues::parse(attributes)?.size != Some(self.file_bytes)
-        {
+        if !slot.number.is_multiple_of(SAMPLE_INTERVAL) {
+            return Ok(());
+        }
+        let expected = match slot.workload {
+            // Others may be at work in a tree that the run has not made.
+            Workload::TreeGetAttr if !self.checks_data => return Ok(()),
+            Workload::TreeGetAttr => self.tree.file(slot.random).size,
+            _ => self.file_bytes,
+        };
+        if AttrValues::parse(attributes)?.size != Some(expected) {
             return Err(Cause::Differs("size").into());
         }
         Ok(())
@@ -225,7 +268,7 @@ impl<'a> Job<'a> {
         if data.len() > self.transfer_bytes {
             return Err(Cause::Protocol("a READ result of an impossible length").into());
         }
-        let written = self.content.at(self.offset(slot.number), data.len());
+        let written = self.content.at(self.offset(slot), data.len());
         let same = if slot.number.is_multiple_of(SAMPLE_INTERVAL) {
             data == written
         } else {
@@ -239,9 +282,12 @@ impl<'a> Job<'a> {
     }
 
     fn judge_write(&self, slot: &Slot<'a>, reply: &mut Reply<'_>) -> Result<Outcome> {
-        let WriteOk { count, .. } = reply.skip(OpCode::PutFh)?.take(OpCode::Write)?;
+        let WriteOk { count, committed, .. } = reply.skip(OpCode::PutFh)?.take(OpCode::Write)?;
         if count as usize > self.transfer_bytes {
             return Err(Cause::Protocol("a WRITE result of an impossible length").into());
+        }
+        if slot.workload == Workload::WriteSync && committed != Stability::FileSync {
+            return Err(Cause::Protocol("a WRITE that is less stable than was asked").into());
         }
         if slot.workload == Workload::Write4K {
             self.check_attributes(slot, reply.take(OpCode::GetAttr)?)?;

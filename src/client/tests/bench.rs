@@ -81,8 +81,11 @@ fn every_workload_leaves_no_file_open_or_lock_on_a_real_server() {
     let server = crate::Server::builder(export).listen(([127, 0, 0, 1], 0).into()).start().unwrap();
     let target = format!("{}:/", server.addresses()[0]).parse().unwrap();
     let mut client = Client::connect(&target, &Options::default()).unwrap();
-    for &workload in Workload::ALL {
-        let settings = Settings { working_set_bytes: 2 << 20, ..endless() };
+    for &workload in Workload::ALL.iter().chain(Workload::SITE) {
+        if workload == Workload::ColdRead {
+            continue;
+        }
+        let settings = Settings { working_set_bytes: 2 << 20, files: 1200, ..endless() };
         let error = std::thread::scope(|scope| {
             let running = scope.spawn(|| run(&target, workload, &settings));
             while settings.progress.requests() < 100 && !running.is_finished() {
@@ -95,6 +98,27 @@ fn every_workload_leaves_no_file_open_or_lock_on_a_real_server() {
         let (status, names) = (server.status(), client.list(&client.root()).unwrap());
         assert_eq!((status.opens, status.locks, names.len()), (0, 0, 0), "{workload:?}");
     }
+}
+
+#[test]
+fn an_existing_tree_is_read_on_a_read_only_export() {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::create_dir_all(dir.path().join("a/b")).unwrap();
+    for (name, bytes) in [("empty", 0), ("a/small", 100), ("a/b/large", 1 << 20)] {
+        std::fs::write(dir.path().join(name), vec![1; bytes]).unwrap();
+    }
+    let export = crate::Export::directory(dir.path()).unwrap().root_squash(false).read_only(true);
+    let server = crate::Server::builder(export).listen(([127, 0, 0, 1], 0).into()).start().unwrap();
+    let target = format!("{}:/", server.addresses()[0]).parse().unwrap();
+    let existing = Settings { uses_existing_tree: true, ..settings(Duration::from_secs(1)) };
+    for &workload in Workload::SITE.iter().filter(|&&it| it != Workload::WriteSync) {
+        let report = run(&target, workload, &existing).unwrap();
+        let entries = if workload == Workload::TreeReadDir { 1..=2 } else { 0..=0 };
+        assert!(entries.contains(&(report.entries / report.requests)), "{workload:?}: {report:?}");
+        assert_eq!((report.short, server.status().opens), (0, 0), "{workload:?}");
+    }
+    let error = run(&target, Workload::ColdRead, &endless()).unwrap_err();
+    assert!(error.to_string().contains("--existing"), "{error}");
 }
 
 #[test]
@@ -112,6 +136,7 @@ fn settings_out_of_range_are_refused_before_any_call() {
         Settings { connections: 0, ..endless() },
         Settings { depth: Some(0), ..endless() },
         Settings { threads: 3, ..endless() },
+        Settings { files: 0, ..endless() },
         Settings { warm_up: Duration::MAX, ..endless() },
         settings(Duration::ZERO),
     ] {
