@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use crate::Transport;
 use crate::namespace::{
-    Export, ExportId, Identity, Name, Namespace, Presence, Rule, Rules, Store, Trunks,
+    Export, ExportId, Identity, Name, Namespace, Presence, Rule, Rules, STORAGE_DEADLINE, Store,
+    Trunks,
 };
 use crate::ops::{Nfs, Shared};
 use crate::proto::{self, CompoundHeader, Op};
@@ -81,6 +82,7 @@ impl Offline {
             rules,
             sync: true,
             delegations: true,
+            storage_deadline: STORAGE_DEADLINE,
             locations,
             turnstile: None,
         };

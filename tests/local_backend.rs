@@ -28,6 +28,7 @@ use std::ops::ControlFlow;
 use std::os::unix::fs::FileExt;
 
 use export::{Mode, ROOT, changes, in_each_mode, in_mode, inline, set_mode};
+use trunkline::backend::asynchronous::Blocking;
 use trunkline::backend::conformance::{self, Options};
 use trunkline::backend::{Backend, Durability, Error, Local, NewObject, ReadOutcome};
 
@@ -55,6 +56,15 @@ fn conforms_as_a_root_that_cannot_open_by_handle() {
 #[test]
 fn conforms_without_privilege() {
     in_mode(Mode::Unprivileged, |export| conforms(&export.local));
+}
+
+#[test]
+fn conforms_as_an_asynchronous_back_end() {
+    in_mode(Mode::Root, |export| {
+        let local = Blocking::new(Local::open(export.path("")).unwrap());
+        let report = conformance::run(&local, Options::each_caller());
+        assert!(report.passed(), "{report}");
+    });
 }
 
 /// Its listings and its ctime have ways of their own.

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rustix::process::{Resource, Rlimit, setrlimit};
+use trunkline::backend::LocalOptions;
 use trunkline::client::{Access, Client, Options};
 use trunkline::{Export, Server};
 
@@ -58,7 +59,10 @@ fn files_take_no_descriptor_and_next_to_no_memory_each() {
     let limit = Some(DESCRIPTORS);
     setrlimit(Resource::Nofile, Rlimit { current: limit, maximum: limit }).unwrap();
     let dir = tempfile::tempdir().unwrap();
-    let export = Export::directory(dir.path()).unwrap().root_squash(false).sync(false);
+    // It is full after the first round.
+    let small_cache = LocalOptions::default().metadata_cache_bytes(64 << 10);
+    let export = Export::directory(dir.path()).unwrap().local_options(small_cache);
+    let export = export.root_squash(false).sync(false);
     // Each core takes descriptors of its own.
     let cores = core_affinity::get_core_ids().unwrap().into_iter().take(2).map(|core| core.id);
     let builder = Server::builder(export).cores(cores).listen("127.0.0.1:0".parse().unwrap());

@@ -5,7 +5,10 @@
 //! asked on the core that received the request, with [`Context::may_block`] false: it answers
 //! from its caches, or returns [`Error::WouldBlock`] having changed nothing, and is then asked
 //! again on a helper thread.
+//!
+//! Storage that can wait without a thread implements the traits of [`asynchronous`] instead.
 
+pub mod asynchronous;
 pub mod conformance;
 mod contents;
 mod error;
@@ -17,15 +20,17 @@ mod watch;
 
 use std::ops::ControlFlow;
 use std::os::fd::BorrowedFd;
+use std::sync::Arc;
 
 pub use contents::{Extent, XattrChange};
 pub use error::{Error, Result};
-pub use local::Local;
+pub use local::{Local, LocalOptions, MetadataCacheState};
 pub use memory::Memory;
 pub use open::{OpenAccess, OpenGuard};
 pub use types::{
     Attributes, Caller, Changes, Context, Created, Device, DirChange, DirEntry, Durability, Kind,
-    NewObject, Object, ObjectId, Properties, ReadOutcome, Rights, SetTime, Timestamp, Usage,
+    NewObject, Object, ObjectId, OwnedCaller, Properties, ReadOutcome, Rights, SetTime, Timestamp,
+    Usage,
 };
 pub use watch::{Alarm, Interest, Watch};
 
@@ -293,5 +298,16 @@ pub trait Backend: Send + Sync + 'static {
     /// returns success. A sync that returns an error needs no counting here. Must not block.
     fn write_losses(&self) -> u64 {
         0
+    }
+
+    /// What `status` shows of a [`Local`] that this back end is, or wraps. Must not block.
+    fn metadata_cache(&self) -> Option<MetadataCacheState> {
+        None
+    }
+
+    /// The same back end with asynchronous calls, if it has them. The server's cores then use those.
+    /// A back end that wraps another must not pass this on, or the cores would go past it.
+    fn asynchronous(self: Arc<Self>) -> Option<Arc<dyn asynchronous::AsyncBackend>> {
+        None
     }
 }

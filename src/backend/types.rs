@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::time::Duration;
 
 use super::Result;
 
@@ -102,6 +103,27 @@ impl<'a> Caller<'a> {
     }
 }
 
+/// A copy of a [`Caller`], for a call that goes on after its arguments are gone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OwnedCaller {
+    uid: u32,
+    gid: u32,
+    groups: Box<[u32]>,
+}
+
+impl OwnedCaller {
+    /// The caller that it was made from.
+    pub fn as_caller(&self) -> Caller<'_> {
+        Caller::new(self.uid, self.gid, &self.groups)
+    }
+}
+
+impl From<Caller<'_>> for OwnedCaller {
+    fn from(Caller { uid, gid, groups }: Caller<'_>) -> Self {
+        Self { uid, gid, groups: groups.into() }
+    }
+}
+
 /// The circumstances of a call.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -110,6 +132,9 @@ pub struct Context<'a> {
     pub caller: Caller<'a>,
     /// False on a core, which must not wait for a disk or a network.
     pub may_block: bool,
+    /// For an asynchronous call: how long its request waits for it before the client is told to try
+    /// again. A call that has not begun its work by then should fail with `Busy`.
+    pub time_limit: Option<Duration>,
     /// On a core: what this thread has seen from the first of these steps on is as good as new to the
     /// call. From the second on it is no older than the request, but may miss what others have done.
     pub(crate) steps: Option<(u64, u64)>,
@@ -118,12 +143,12 @@ pub struct Context<'a> {
 impl<'a> Context<'a> {
     /// A call that may wait.
     pub const fn blocking(caller: Caller<'a>) -> Self {
-        Self { caller, may_block: true, steps: None }
+        Self { caller, may_block: true, time_limit: None, steps: None }
     }
 
     /// A call that must not wait.
     pub const fn inline(caller: Caller<'a>) -> Self {
-        Self { caller, may_block: false, steps: None }
+        Self { caller, may_block: false, time_limit: None, steps: None }
     }
 
     /// Fails with [`Error::WouldBlock`](super::Error::WouldBlock) unless the call may wait.

@@ -2,8 +2,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
+use trunkline::backend::LocalOptions;
 use trunkline::{Builder, Config, Export, IpNet, Rule, Security, Server, Transport, parse};
 
 use super::table::joined;
@@ -25,7 +27,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE", group = "storage", value_parser = values::path(), conflicts_with_all = [
         "listen", "rdma", "allow", "lease", "read_only", "no_root_squash", "no_sync",
         "no_delegations", "call_back_anywhere", "security", "keytab", "minor_versions",
-        "privileged_ports", "server_scope",
+        "privileged_ports", "server_scope", "direct_io", "metadata_cache", "storage_deadline",
     ])]
     config: Option<PathBuf>,
     /// Where to listen for TCP; repeatable
@@ -67,6 +69,15 @@ pub struct Args {
     /// Let no client cache a file as its own
     #[arg(long)]
     no_delegations: bool,
+    /// Read from the disk straight into the buffer that is sent, past the page cache
+    #[arg(long, conflicts_with = "memory")]
+    direct_io: bool,
+    /// The most memory for attributes, names and listings; 0 turns the cache off [default: 512MiB, or a 16th of RAM if that is less]
+    #[arg(long, value_name = "BYTES", conflicts_with = "memory", value_parser = |text: &str| parse::bytes(text).map_err(values::explain))]
+    metadata_cache: Option<usize>,
+    /// How long a request waits for the storage before its client is told to try again
+    #[arg(long, value_name = "SECONDS", default_value_t = 10, value_parser = parse_deadline)]
+    storage_deadline: u32,
     /// Call clients back at any address that they name, not only at the one that they connect from
     #[arg(long)]
     call_back_anywhere: bool,
@@ -120,6 +131,11 @@ struct CoreList {
 fn parse_cores(text: &str) -> Result<CoreList, String> {
     let may_be_count = text.trim().parse().is_ok_and(|count: usize| count > 0);
     Ok(CoreList { cores: parse::cores(text).map_err(values::explain)?, may_be_count })
+}
+
+fn parse_deadline(text: &str) -> Result<u32, String> {
+    let seconds = parse::whole_seconds(text).map_err(values::explain)?;
+    (1..=3600).contains(&seconds).then_some(seconds).ok_or("give 1 to 3600 seconds".into())
 }
 
 #[derive(Clone)]
@@ -178,6 +194,8 @@ impl Args {
             return Err("this server has its settings from flags. Start it with --config".into());
         }
         let export = self.dir.as_ref().map_or_else(|| Ok(Export::memory()), Export::directory)?;
+        let local = LocalOptions::default().direct_io(self.direct_io);
+        let local = self.metadata_cache.into_iter().fold(local, LocalOptions::metadata_cache_bytes);
         let mut rule = Rule::default();
         rule.security.clone_from(&self.security);
         rule.privileged_ports = self.privileged_ports;
@@ -185,6 +203,8 @@ impl Args {
             .read_only(self.read_only)
             .root_squash(!self.no_root_squash)
             .delegations(!self.no_delegations)
+            .local_options(local)
+            .storage_deadline(Duration::from_secs(self.storage_deadline.into()))
             .sync(!self.no_sync);
         let builder = Server::builder(export)
             .call_back_anywhere(self.call_back_anywhere)

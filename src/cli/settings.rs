@@ -21,6 +21,11 @@ fn export_row(export: &Export) -> [String; 6] {
     let options = set([
         (export.sync && !is_referral, "sync"),
         (export.delegations && !is_referral, "delegations"),
+        (export.direct_io, "direct-io"),
+        (
+            export.metadata_cache.as_ref().is_some_and(|it| it.off_because.is_none()),
+            "metadata-cache",
+        ),
         (export.grace_seconds.is_some(), &grace),
     ]);
     let storage = export.path.clone().unwrap_or_else(|| export.kind.clone());

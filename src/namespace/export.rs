@@ -2,11 +2,15 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
-use super::{ExportId, Location, Name, Rules, Turnstile};
+use super::{ExportId, Location, Name, OverdueCalls, Rules, Turnstile};
 use crate::backend::{Backend, ObjectId, Properties};
 use crate::proto::Verifier;
 use crate::state::Volume;
+
+/// Unless an export sets its own.
+pub(crate) const STORAGE_DEADLINE: Duration = Duration::from_secs(10);
 
 /// What makes an export's handles its own. It outlives the server.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +27,7 @@ pub(crate) struct Store {
     pub properties: Properties,
     pub root: ObjectId,
     pub volume: Arc<Volume>,
+    pub overdue: Arc<OverdueCalls>,
     /// Random at each start, and one more after each failed sync.
     write_epoch: Arc<AtomicU64>,
 }
@@ -41,6 +46,7 @@ impl Store {
             root,
             backend,
             volume,
+            overdue: Arc::default(),
             write_epoch: Arc::new(write_epoch.into()),
         }
     }
@@ -68,6 +74,14 @@ impl Store {
     pub fn note_failed_sync(&self) {
         self.write_epoch.fetch_add(1, Ordering::SeqCst);
     }
+
+    /// Does the same when it is called, and keeps no storage open until then.
+    pub fn failed_sync_note(&self) -> impl FnOnce() + use<> {
+        let write_epoch = self.write_epoch.clone();
+        move || {
+            write_epoch.fetch_add(1, Ordering::SeqCst);
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,6 +106,8 @@ pub(crate) struct Export {
     /// Whether changes to names and attributes are on disk before their reply.
     pub sync: bool,
     pub delegations: bool,
+    /// How long a request waits for a storage call before it gets NFS4ERR_DELAY.
+    pub storage_deadline: Duration,
     /// Those on other servers.
     pub locations: Vec<Location>,
     /// During a move.

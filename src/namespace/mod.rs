@@ -9,6 +9,7 @@ mod export;
 mod handle;
 mod location;
 mod name;
+mod overdue;
 mod pseudo;
 mod rules;
 mod turnstile;
@@ -20,11 +21,12 @@ use foldhash::HashMap;
 use ipnet::IpNet;
 
 pub(crate) use admission::{Admission, Admissions};
-pub(crate) use export::{Export, Identity, Presence, Store};
+pub(crate) use export::{Export, Identity, Presence, STORAGE_DEADLINE, Store};
 pub(crate) use handle::{ExportId, FileHandle};
 pub(crate) use location::{Host, Trunk, Trunks};
 pub use location::{Location, LocationError};
 pub(crate) use name::Name;
+pub(crate) use overdue::{CallKind, KeptResult, OverdueCalls};
 pub(crate) use pseudo::{PlaceId, store as empty_store};
 pub(crate) use rules::{Denial, Rules, Visitor, canonical, loopback};
 pub use rules::{Rule, Security};
@@ -114,6 +116,7 @@ impl Namespace {
             rules: Rules::new(rules::everywhere().map(|network| (network, rule.clone()))),
             sync: false,
             delegations: false,
+            storage_deadline: STORAGE_DEADLINE,
             locations: Vec::new(),
             turnstile: None,
         };
@@ -134,6 +137,18 @@ impl Namespace {
 
     pub fn exports(&self) -> &[Export] {
         &self.exports
+    }
+
+    /// The exports, and then the pseudo file system.
+    pub fn file_systems(&self) -> impl Iterator<Item = &Export> {
+        self.exports.iter().chain([&self.pseudo])
+    }
+
+    /// Where one of its own is in [`Self::file_systems`].
+    #[inline]
+    pub fn index_of(&self, export: &Export) -> usize {
+        let offset = std::ptr::from_ref(export).addr().wrapping_sub(self.exports.as_ptr().addr());
+        (offset / size_of::<Export>()).min(self.exports.len())
     }
 
     pub fn has_turnstiles(&self) -> bool {

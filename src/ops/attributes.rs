@@ -1,11 +1,11 @@
 //! Reading attributes: GETATTR, VERIFY, NVERIFY and ACCESS.
 
 use super::context::Compound;
+use super::deadline::Answer;
 use super::gss::Proof;
 use super::set_attributes::{SETTABLE, TIMES};
-use super::storage::status_of;
 use super::{MAX_IO_BYTES, owners};
-use crate::backend::{self, Attributes, Kind, Rights, Timestamp, Usage};
+use crate::backend::{Attributes, Kind, Rights, Timestamp, Usage};
 use crate::kerberos::accounts;
 use crate::namespace::{Name, Namespace, Node, PlaceId, Presence, Visitor};
 use crate::proto::{
@@ -63,7 +63,7 @@ impl<'c> Query<'c> {
         let mut query = Self::without_usage(cx, node, wanted)?;
         if query.mask.intersects(USAGE) {
             let usage =
-                cx.storage(node).call(Pace::Brief, |backend, cx| backend.usage_at(cx, &node.id));
+                cx.storage(node).query(&node.id, |backend, cx| backend.usage_at(cx, &node.id));
             query.usage = usage.await.map_err(|status| note_failure(cx, node, status))?;
         }
         Ok(query)
@@ -105,18 +105,24 @@ impl<'c> Query<'c> {
         })
     }
 
-    /// Comes before an object is encoded.
+    /// Whether the names of an object's owners are at hand, as they must be before it is encoded.
     #[inline]
-    pub fn learn_owners(&self, object: &Attributes, may_block: bool) -> backend::Result<()> {
-        self.proof.map_or(Ok(()), |(proof, now)| owners::learn(proof, object, now, may_block))
+    pub fn knows_owners(&self, object: &Attributes) -> bool {
+        self.proof.is_none_or(|(proof, now)| owners::learn(proof, object, now, false).is_ok())
+    }
+
+    /// Asks the name service for them.
+    pub async fn learn_owners(&self, cx: &Compound<'_>, object: &Attributes) {
+        if let Some((proof, now)) = self.proof.filter(|_| !self.knows_owners(object)) {
+            let learn = || owners::learn(proof, object, now, true).ok();
+            Box::pin(cx.core().offload(Pace::Long, learn)).await;
+        }
     }
 
     /// An object's attributes, fit to be encoded.
     pub async fn fetch(&self, cx: &Compound<'c>, node: &Node<'c>) -> Result<Attributes, Status> {
         let object = cx.attributes_for_client(node, self.mask).await?;
-        if self.learn_owners(&object, false).is_err() {
-            Box::pin(cx.core().offload(Pace::Long, || self.learn_owners(&object, true).ok())).await;
-        }
+        self.learn_owners(cx, &object).await;
         Ok(object)
     }
 
@@ -236,25 +242,35 @@ fn file_type(kind: Kind) -> FileType {
     }
 }
 
-/// GETATTR without a future. `None`, with no change, if it takes [`get`].
-pub(super) fn get_at_once(cx: &mut Compound<'_>, wanted: Bitmap) -> Option<Result<(), Status>> {
-    let node = cx.current.as_ref()?;
+/// The call for the current object's attributes, if it has been started.
+pub(super) type Started<'c> = Option<Box<Answer<'c, Attributes>>>;
+
+/// GETATTR without a future. It fails if it takes [`get`].
+pub(super) fn get_at_once<'c>(
+    cx: &mut Compound<'c>,
+    wanted: Bitmap,
+) -> Result<Result<(), Status>, Started<'c>> {
+    let at_hand = cx.at_hand.take();
+    let node = cx.current.as_ref().ok_or(None)?;
     if node.is_absent
         || wanted.intersects(USAGE.union(LOCATIONS))
         || cx.granted.is_some()
         || cx.must_ask_holder(node, wanted)
     {
-        return None;
+        return Err(None);
     }
-    let Ok(query) = &Query::without_usage(cx, node, wanted) else { return None };
-    match &cx.storage(node).call_at_once(|backend, cx| backend.attributes(cx, &node.id)) {
-        Ok(object) => {
-            query.learn_owners(object, false).ok()?;
+    let Ok(query) = &Query::without_usage(cx, node, wanted) else { return Err(None) };
+    let answer = match at_hand {
+        Some(object) => Answer::Ready(Some(Ok(*object))),
+        None => cx.storage(node).attributes(&node.id),
+    };
+    match &answer {
+        Answer::Ready(Some(Ok(object))) if query.knows_owners(object) => {
             query.encode(&mut cx.reply.head, node, object);
-            Some(Ok(()))
+            Ok(Ok(()))
         }
-        Err(backend::Error::WouldBlock) => None,
-        &Err(error) => Some(Err(note_failure(cx, node, status_of(error)))),
+        &Answer::Ready(Some(Err(status))) => Ok(Err(note_failure(cx, node, status))),
+        _ => Err(Some(Box::new(answer))),
     }
 }
 
@@ -266,7 +282,11 @@ fn note_failure(cx: &Compound<'_>, node: &Node<'_>, status: Status) -> Status {
 }
 
 /// RFC 7530 §16.7.
-pub(super) async fn get(cx: &mut Compound<'_>, wanted: Bitmap) -> Result<(), Status> {
+pub(super) async fn get<'c>(
+    cx: &mut Compound<'c>,
+    wanted: Bitmap,
+    started: Started<'c>,
+) -> Result<(), Status> {
     let node = match cx.current {
         // §8.3.1 has NFS4ERR_MOVED here. But nothing is missing from the answer, and the client is
         // told in `rdattr_error`, as by READDIR.
@@ -274,8 +294,12 @@ pub(super) async fn get(cx: &mut Compound<'_>, wanted: Bitmap) -> Result<(), Sta
         _ => subject(cx, wanted)?,
     };
     let query = Query::prepare(cx, &node, wanted).await?;
-    let attributes =
-        query.fetch(cx, &node).await.map_err(|status| note_failure(cx, &node, status))?;
+    let attributes = match started {
+        Some(call) => call.await,
+        None => cx.attributes_for_client(&node, query.mask).await,
+    };
+    let attributes = attributes.map_err(|status| note_failure(cx, &node, status))?;
+    query.learn_owners(cx, &attributes).await;
     // §10.4.3: this is the value that the holder of a new delegation starts from.
     if let Some(held) = cx.granted.take_if(|held| held.file().object == node.id.as_bytes()) {
         held.delegation().inspect(|delegation| delegation.set_base_change(attributes.change));

@@ -46,6 +46,9 @@ impl<'c> Compound<'c> {
             }
             self.put(&code);
             let op_status_at = self.reply.head.placeholder();
+            if !matches!(code, OpCode::GetFh | OpCode::GetAttr) {
+                self.at_hand = None;
+            }
             let ready = match &mut op {
                 Ok(_) if done == MAX_OPERATIONS || self.room_bytes() == 0 => Err(Status::Resource),
                 Ok(op) if header.minor_version > 0 => {
@@ -58,8 +61,8 @@ impl<'c> Compound<'c> {
                 // These are over half of all operations, and not worth a future.
                 (_, Ok(Op::PutFh(handle))) => handles::put(self, handle.0),
                 (_, Ok(Op::GetAttr(wanted))) => match attributes::get_at_once(self, *wanted) {
-                    Some(outcome) => outcome,
-                    None => attributes::get(self, *wanted).await,
+                    Ok(outcome) => outcome,
+                    Err(started) => attributes::get(self, *wanted, started).await,
                 },
                 (_, Ok(Op::Sequence(args))) => {
                     match slot::sequence(self, args, header.count, input.rest()) {

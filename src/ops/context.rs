@@ -1,12 +1,13 @@
 //! What the operations of one COMPOUND share.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use super::gss::Proof;
 use super::slot::InSession;
 use super::storage::Storage;
-use super::{MAX_MESSAGE_BYTES, Nfs, Shared, Tally};
-use crate::backend::{Kind, ObjectId};
+use super::{MAX_MESSAGE_BYTES, Nfs, Pinned, Shared, Tally};
+use crate::backend::{Attributes, Kind, ObjectId};
 use crate::namespace::{Denial, ExportId, Miss, Namespace, Node, Rule, Security, Visitor};
 use crate::proto::{Operations, Status};
 use crate::rpc::Credential;
@@ -26,7 +27,18 @@ pub(super) struct Sender<'c> {
     pub proof: Option<&'c Proof<'c>>,
 }
 
+/// What the storage calls of one COMPOUND share.
+pub(super) struct Request<'c> {
+    pub nfs: &'c Nfs,
+    pub pinned: &'c Pinned,
+    pub peer: &'c Peer,
+    pub sender: Sender<'c>,
+    /// Whether it has made a change that would fail if the client tried again.
+    pub has_changed: Cell<bool>,
+}
+
 pub(super) struct Compound<'c> {
+    request: &'c Request<'c>,
     nfs: &'c Nfs,
     namespace: &'c Namespace,
     pub peer: &'c Peer,
@@ -45,6 +57,8 @@ pub(super) struct Compound<'c> {
     pub presented: Option<ObjectId>,
     /// The delegation that the last OPEN has granted, until the next GETATTR of its file.
     pub granted: Option<Arc<Holding>>,
+    /// The current object's attributes as the last operation has left them, for a GETATTR that follows.
+    pub at_hand: Option<Box<Attributes>>,
     /// The exports that have moved away, and whose new locations it has asked for.
     pub located: Vec<ExportId>,
     /// All of the COMPOUND's.
@@ -59,17 +73,16 @@ pub(super) struct Compound<'c> {
 
 impl<'c> Compound<'c> {
     pub fn new(
-        nfs: &'c Nfs,
-        namespace: &'c Namespace,
-        peer: &'c Peer,
-        sender: Sender<'c>,
+        request: &'c Request<'c>,
         now: Millis,
         operations: Operations<'c>,
         reply: &'c mut Outgoing,
     ) -> Self {
+        let &Request { nfs, pinned, peer, sender, .. } = request;
         Self {
+            request,
             nfs,
-            namespace,
+            namespace: &pinned.namespace,
             sender,
             now,
             reply,
@@ -82,6 +95,7 @@ impl<'c> Compound<'c> {
             position: 0,
             presented: None,
             granted: None,
+            at_hand: None,
             peer,
             located: Vec::new(),
             operations,
@@ -158,7 +172,7 @@ impl<'c> Compound<'c> {
 
     /// The back end of `node`, as the caller may use it.
     pub fn storage(&self, node: &Node<'c>) -> Storage<'c> {
-        Storage::new(&self.nfs.core, node, self.sender, self.minor_version)
+        Storage::new(self.request, node, self.minor_version)
     }
 
     /// In a session, all of a client's connections count as one.

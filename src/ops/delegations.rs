@@ -6,7 +6,6 @@ use super::context::Compound;
 use crate::backend::{Attributes, Caller, Changes, Context, Kind, SetTime};
 use crate::namespace::Node;
 use crate::proto::{Attr, Bitmap, CloseArgs, Op, SetAttrArgs, StateId, Status, WriteArgs};
-use crate::runtime::Pace;
 use crate::state::{Access, Intruder, Intrusion, Millis};
 
 /// How long a request waits for a delegation to come back before it gets NFS4ERR_DELAY.
@@ -214,7 +213,7 @@ impl<'c> Compound<'c> {
         let touch = Changes { modified: Some(SetTime::Now), ..Changes::default() };
         let owner = Caller::new(stored.uid, stored.gid, &[]);
         storage
-            .call(Pace::Brief, |backend, cx| {
+            .change(&file.id, |backend, cx| {
                 backend.set_attributes(&Context { caller: owner, ..*cx }, &file.id, &touch)
             })
             .await?;

@@ -8,7 +8,6 @@ use crate::namespace::Node;
 use crate::proto::{
     CopyArgs, CopyOk, ExtentArgs, SeekArgs, SeekOk, Stability, Status, Transfer, content,
 };
-use crate::runtime::Pace;
 use crate::state::{Access, Intrusion};
 
 /// A longer COPY does this much, and the client asks for the rest.
@@ -25,7 +24,7 @@ pub(super) async fn seek(cx: &Compound<'_>, args: &SeekArgs) -> Result<SeekOk, S
         _ => return Err(Status::UnionNotSupp),
     };
     let found =
-        storage.call(Pace::Long, |backend, cx| backend.seek(cx, &file.id, offset, sought)).await?;
+        storage.query(&file.id, |backend, cx| backend.seek(cx, &file.id, offset, sought)).await?;
     let size = storage.attributes(&file.id).await?.size;
     match found {
         // At the very end, Linux needs this to give ENXIO for a hole.
@@ -54,7 +53,7 @@ pub(super) async fn set(
         (cx.storage(&file), authorize(cx, &file, stateid, Access::Write).await?);
     check_end(&file, offset, Some(length).filter(|&length| length > 0).ok_or(Status::Inval)?)?;
     let verifier = file.export.write_verifier();
-    let done = storage.call(Pace::Long, |backend, cx| match extent {
+    let done = storage.change(&file.id, |backend, cx| match extent {
         Extent::Data => backend.allocate(cx, &file.id, offset, length),
         Extent::Hole => backend.deallocate(cx, &file.id, offset, length),
     });
@@ -94,7 +93,7 @@ pub(super) async fn copy(cx: &Compound<'_>, args: &CopyArgs<'_>) -> Result<CopyO
     (from.id != to.id).then_some(()).ok_or(Status::Inval)?;
     let (verifier, Transfer { from_offset, to_offset, .. }) =
         (to.export.write_verifier(), args.transfer);
-    let copied = cx.storage(&to).call(Pace::Long, |backend, cx| {
+    let copied = cx.storage(&to).change(&to.id, |backend, cx| {
         backend.copy(cx, (&from.id, from_offset), (&to.id, to_offset), length.min(MAX_COPY_BYTES))
     });
     let length = copied.await.map_err(perm_as_access)?;
@@ -117,7 +116,7 @@ pub(super) async fn clone(cx: &Compound<'_>, transfer: &Transfer) -> Result<(), 
         return Err(Status::Inval);
     }
     let verifier = to.export.write_verifier();
-    let cloned = storage.call(Pace::Long, |backend, cx| {
+    let cloned = storage.change(&to.id, |backend, cx| {
         backend.clone_range(cx, (&from.id, from_offset), (&to.id, to_offset), length)
     });
     cloned.await.map_err(perm_as_access)?;

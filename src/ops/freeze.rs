@@ -29,12 +29,12 @@ impl Nfs {
     /// hold that may be one in which the export is frozen, and gives NFS4ERR_DELAY.
     pub(super) async fn pass_turnstiles(
         &self,
-        mut namespace: Rc<Pinned>,
+        mut pinned: Rc<Pinned>,
         operations: Operations<'_>,
     ) -> (Rc<Pinned>, Option<Pass>) {
         loop {
             let (mut pass, mut is_held) = (None, false);
-            for (export, turnstile) in namespace.0.turnstiles() {
+            for (export, turnstile) in pinned.namespace.turnstiles() {
                 if !may_reach(operations.clone(), export) {
                     continue;
                 }
@@ -46,11 +46,11 @@ impl Nfs {
                 }
             }
             if !is_held {
-                return (namespace, pass);
+                return (pinned, pass);
             }
-            drop((namespace, pass));
+            drop((pinned, pass));
             self.core.sleep(PAUSE).await;
-            namespace = self.namespace();
+            pinned = self.pinned();
         }
     }
 }

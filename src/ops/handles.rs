@@ -4,7 +4,6 @@ use super::context::{Compound, check_name};
 use crate::backend::{Kind, Object};
 use crate::namespace::{Miss, Node, PlaceId};
 use crate::proto::Status;
-use crate::runtime::Pace;
 
 /// An export that is hidden from the caller gives `hidden`.
 #[inline]
@@ -79,7 +78,13 @@ pub(super) async fn lookup(cx: &mut Compound<'_>, name: &[u8]) -> Result<(), Sta
     let may_be_delegated = dir.export.volume.has_write_delegations();
     cx.current = Some(match dir.is_pseudo() {
         true => pseudo_child(cx, &dir, name)?,
-        false => dir.beside(cx.storage(&dir).lookup(&dir.id, name).await?),
+        false => {
+            let found =
+                cx.storage(&dir).query(&dir.id, |backend, cx| backend.lookup(cx, &dir.id, name));
+            let found = found.await?;
+            cx.at_hand = found.attributes.filter(|_| !may_be_delegated).map(Box::new);
+            dir.beside(found.value)
+        }
     });
     if may_be_delegated {
         cx.core().next_step();
@@ -121,7 +126,7 @@ pub(super) async fn parent_of<'c>(cx: &Compound<'c>, dir: &Node<'c>) -> Result<N
             .namespace()
             .enter(cx.namespace().parent(place).ok_or(Status::NoEnt)?, &cx.visitor());
     }
-    let id = cx.storage(dir).call(Pace::Brief, |backend, cx| backend.parent(cx, &dir.id)).await?;
+    let id = cx.storage(dir).query(&dir.id, |backend, cx| backend.parent(cx, &dir.id)).await?;
     Ok(dir.beside(Object { id, kind: Kind::Directory }))
 }
 
@@ -132,7 +137,7 @@ pub(super) async fn read_link(cx: &mut Compound<'_>) -> Result<(), Status> {
         return Err(cx.wrong_type());
     }
     let text =
-        cx.storage(&link).call(Pace::Brief, |backend, cx| backend.read_link(cx, &link.id)).await?;
+        cx.storage(&link).query(&link.id, |backend, cx| backend.read_link(cx, &link.id)).await?;
     cx.reply.copy_payload(&text, cx.buffers());
     Ok(())
 }

@@ -1,19 +1,19 @@
 //! READ, WRITE and COMMIT.
 
+use std::rc::Rc;
+
 use super::MAX_IO_BYTES;
 use super::context::Compound;
 use super::delegations::HOLD;
 use super::storage::perm_as_access;
+use crate::backend::asynchronous::{ReadData, WithAttributes};
 use crate::backend::{Durability, Rights};
 use crate::namespace::Node;
 use crate::proto::{
     CommitArgs, ReadArgs, Stability, StateId, Status, Verifier, WriteArgs, WriteOk,
 };
-use crate::runtime::Pace;
 use crate::state::{Access, Grant, Intrusion};
 
-/// Larger writes are worth a helper thread each.
-const BRIEF_WRITE_BYTES: usize = 64 << 10;
 /// From this size on, two copies cost more than a trip to a helper thread.
 const PIPED_READ_BYTES: usize = 256 << 10;
 
@@ -60,16 +60,12 @@ pub(super) async fn read(cx: &mut Compound<'_>, args: &ReadArgs) -> Result<(), S
     if count >= PIPED_READ_BYTES && Box::pin(read_into_pipe(cx, &file, args.offset, count)).await? {
         return Ok(());
     }
-    let mut data = cx.reply.payload_buffer(count, cx.buffers());
-    let space = data.as_mut();
-    let read = cx
-        .storage(&file)
-        .call(Pace::Long, |backend, cx| backend.read(cx, &file.id, args.offset, space));
-    let outcome = read.await.map_err(perm_as_access)?;
-    data.truncate(outcome.len);
-    cx.tally().read_bytes.add(outcome.len as u64);
-    cx.put(&outcome.at_end);
-    cx.reply.put_payload(data);
+    let room = cx.reply.payload_buffer(count, cx.buffers());
+    let read = cx.storage(&file).read(&file.id, args.offset, room);
+    let ReadData { payload, at_end } = read.await.map_err(perm_as_access)?;
+    cx.tally().read_bytes.add(payload.as_ref().len() as u64);
+    cx.put(&at_end);
+    cx.reply.put_payload(payload);
     Ok(())
 }
 
@@ -85,17 +81,18 @@ async fn read_into_pipe<'c>(
         && file.export.properties.splices
         && !cx.is_cached()
         && cx.check_reply_room(count + 12).is_ok();
-    let Some(mut pipe) = is_fit.then(|| cx.core().pipes.take(offset, count)).flatten() else {
+    let Some(pipe) = is_fit.then(|| cx.core().pipes.take(offset, count)).flatten() else {
         return Ok(false);
     };
-    let inlet = pipe.inlet();
+    let pipe = Rc::new(pipe);
     let read = cx
         .storage(file)
-        .call(Pace::Long, |backend, cx| backend.splice(cx, &file.id, offset, count, inlet));
+        .query(&file.id, |backend, cx| backend.splice(cx, &file.id, offset, count, pipe.clone()));
     let outcome = match read.await {
         Err(Status::NotSupp) => return Ok(false),
         outcome => outcome.map_err(perm_as_access)?,
     };
+    let mut pipe = Rc::into_inner(pipe).ok_or(Status::Io)?;
     pipe.len = outcome.len;
     if outcome.len > count || !pipe.is_as_said() {
         return Err(Status::Io);
@@ -107,7 +104,7 @@ async fn read_into_pipe<'c>(
 }
 
 /// RFC 7530 §16.36.
-pub(super) async fn write(cx: &Compound<'_>, args: &WriteArgs<'_>) -> Result<WriteOk, Status> {
+pub(super) async fn write(cx: &mut Compound<'_>, args: &WriteArgs<'_>) -> Result<WriteOk, Status> {
     let file = cx.current_file()?;
     file.check_writable()?;
     let _intrusion = authorize(cx, &file, args.stateid, Access::Write).await?;
@@ -119,16 +116,23 @@ pub(super) async fn write(cx: &Compound<'_>, args: &WriteArgs<'_>) -> Result<Wri
     if args.offset.saturating_add(args.data.len() as u64) > file.export.properties.max_file_bytes {
         return Err(Status::FBig);
     }
-    let storage = cx.storage(&file);
-    let pace = if args.data.len() <= BRIEF_WRITE_BYTES { Pace::Brief } else { Pace::Long };
-    let written =
-        storage.call(pace, |backend, cx| backend.write(cx, &file.id, args.offset, args.data));
-    let count = written.await.map_err(perm_as_access)? as u32;
+    let wanted = match args.stability {
+        Stability::Unstable => None,
+        Stability::DataSync => Some(Durability::Data),
+        Stability::FileSync => Some(Durability::Full),
+    };
+    let data = cx.reply.keep_from_call(args.data);
+    let written = cx
+        .storage(&file)
+        .change(&file.id, |backend, cx| backend.write(cx, &file.id, args.offset, data, wanted));
+    let WithAttributes { value: written, attributes } = written.await.map_err(perm_as_access)?;
+    let count = written.len.min(args.data.len()) as u32;
     cx.tally().written_bytes.add(count.into());
-    if args.stability != Stability::Unstable {
-        let durability =
-            if args.stability == Stability::DataSync { Durability::Data } else { Durability::Full };
-        sync_since(cx, &file, verifier, durability).await?;
+    match wanted {
+        Some(durability) if written.stable < wanted => {
+            sync_since(cx, &file, verifier, durability).await?;
+        }
+        _ => cx.at_hand = attributes.map(Box::new),
     }
     Ok(WriteOk { count, committed: args.stability, verifier })
 }

@@ -8,6 +8,7 @@ mod attributes;
 mod clients;
 mod compound;
 mod context;
+mod deadline;
 mod delegations;
 mod extents;
 mod freeze;
@@ -19,6 +20,7 @@ mod names;
 mod open;
 mod owners;
 mod permissions;
+mod pinned;
 mod program;
 mod read_dir;
 mod security;
@@ -46,9 +48,10 @@ pub(crate) use permissions::permissions_of;
 pub(crate) use storage::open_guard;
 pub(crate) use tally::{LATENCY_MICROS, Tally};
 
+use self::pinned::Pinned;
 use crate::callback::Post;
 use crate::kerberos::Kerberos;
-use crate::namespace::{Namespace, Trunks};
+use crate::namespace::{Export, Namespace, Trunks};
 use crate::proto::LAST_MINOR_VERSION;
 use crate::runtime::Core;
 use crate::state::{Millis, ReplyCache, ReplyLog, Table};
@@ -134,7 +137,13 @@ impl Published {
     /// Drops the earlier ones that are out of use. Returns whether that was all of them.
     pub fn reap(&self) -> bool {
         let mut earlier = self.earlier.lock().unwrap_or_else(PoisonError::into_inner);
-        earlier.retain(|namespace| Arc::strong_count(namespace) > 1);
+        let current = self.current.load();
+        // Its overdue call would be the last to have the back end.
+        let is_left_to_call = |export: &Export| {
+            export.overdue.running() > 0
+                && !current.exports().iter().any(|it| Arc::ptr_eq(&it.backend, &export.backend))
+        };
+        earlier.retain(|it| Arc::strong_count(it) > 1 || it.exports().iter().any(is_left_to_call));
         earlier.is_empty()
     }
 }
@@ -153,9 +162,6 @@ impl Bell {
     }
 }
 
-/// One core's share in a namespace.
-pub(crate) struct Pinned(pub Arc<Namespace>);
-
 /// The program as one core runs it.
 pub(crate) struct Nfs {
     pub shared: Arc<Shared>,
@@ -171,7 +177,7 @@ pub(crate) struct Nfs {
 
 impl Nfs {
     pub fn new(shared: Arc<Shared>, core: Rc<Core>, shard: usize) -> Self {
-        let namespace = RefCell::new((0, Rc::new(Pinned(shared.namespace.get()))));
+        let namespace = RefCell::new((0, Pinned::new(shared.namespace.get(), None)));
         let (reply_log, refusal_logged) = Default::default();
         Self { shared, core, shard, reply_log, namespace, refusal_logged, is_patient: true }
     }
@@ -181,12 +187,12 @@ impl Nfs {
     }
 
     /// The latest, which also lets go of any before it.
-    pub fn namespace(&self) -> Rc<Pinned> {
+    pub fn pinned(&self) -> Rc<Pinned> {
         let published = &self.shared.namespace;
         let generation = published.generation.load(Ordering::Acquire);
         let mut cached = self.namespace.borrow_mut();
         if cached.0 != generation {
-            *cached = (generation, Rc::new(Pinned(published.get())));
+            *cached = (generation, Pinned::new(published.get(), Some(&cached.1)));
         }
         cached.1.clone()
     }

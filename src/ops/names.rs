@@ -3,13 +3,13 @@
 use super::context::{Compound, check_name, directory};
 use super::set_attributes::NewAttributes;
 use super::storage::{change_info, perm_as_access};
+use crate::backend::asynchronous::WithAttributes;
 use crate::backend::{Device, Kind, NewObject, Object};
 use crate::namespace::Node;
 use crate::proto::{
-    Attr, Bitmap, ChangeInfo, CreateArgs, CreateOk, CreateType, RenameArgs, RenameOk, SpecData,
-    Status,
+    Attr, Bitmap, ChangeInfo, CreateArgs, CreateOk, CreateType, OpCode, RenameArgs, RenameOk,
+    SpecData, Status,
 };
-use crate::runtime::Pace;
 use crate::state::Intruder;
 
 /// The current directory, if `name` in it may be changed.
@@ -46,10 +46,8 @@ pub(super) async fn create(
     };
     let initial = NewAttributes::parse_initial(cx.storage(&dir), &dir, args.attributes).await?;
     let storage = cx.storage(&dir);
-    let created = storage
-        .call(Pace::Brief, |backend, cx| {
-            backend.create(cx, &dir.id, args.name, new, &initial.changes)
-        })
+    let WithAttributes { value: created, attributes } = storage
+        .create(&dir.id, args.name, new, &initial.changes)
         .await
         .map_err(|status| if status == Status::NotSupp { Status::BadType } else { status })?;
     // Other objects have no content of their own, and are saved with their entry.
@@ -58,6 +56,7 @@ pub(super) async fn create(
     }
     storage.settle(&dir.id).await?;
     cx.current = Some(dir.beside(Object { id: created.id, kind: new.kind() }));
+    cx.at_hand = attributes.map(Box::new);
     Ok(CreateOk {
         dir: change_info(created.dir),
         attributes_set: initial.mask - Bitmap::of(&[Attr::Size]),
@@ -76,7 +75,9 @@ pub(super) async fn link(cx: &Compound<'_>, name: &[u8]) -> Result<ChangeInfo, S
     let _intrusion = cx.intrude_or_delay(&object, cx.as_namer()).await?;
     let storage = cx.storage(&dir);
     let linked =
-        storage.call(Pace::Brief, |backend, cx| backend.link(cx, &object.id, &dir.id, name));
+        storage.change_once([(&dir.id, name); 2], (OpCode::Link, &object.id), |backend, cx| {
+            backend.link(cx, &object.id, &dir.id, name)
+        });
     let change = linked.await.map_err(perm_as_access)?;
     if object.kind == Kind::File {
         storage.settle(&object.id).await?;
@@ -90,7 +91,7 @@ pub(super) async fn remove(cx: &Compound<'_>, name: &[u8]) -> Result<ChangeInfo,
     let dir = dir_to_change(cx, name)?;
     let _intrusion = cx.intrude_on_name(&dir, name, Intruder::against_all(cx.actor())).await?;
     let storage = cx.storage(&dir);
-    let removed = storage.call(Pace::Brief, |backend, cx| backend.remove(cx, &dir.id, name));
+    let removed = storage.remove(&dir.id, name);
     let change = removed.await.map_err(perm_as_access)?;
     storage.settle(&dir.id).await?;
     Ok(change_info(change))
@@ -105,8 +106,10 @@ pub(super) async fn rename(cx: &Compound<'_>, args: &RenameArgs<'_>) -> Result<R
     let _source = cx.intrude_on_name(&from, args.from, cx.as_namer()).await?;
     let _target = cx.intrude_on_name(&to, args.to, Intruder::against_all(cx.actor())).await?;
     let storage = cx.storage(&to);
-    let renamed = storage
-        .call(Pace::Brief, |backend, cx| backend.rename(cx, &from.id, args.from, &to.id, args.to));
+    let names = [(&to.id, args.to), (&from.id, args.from)];
+    let renamed = storage.change_once(names, (OpCode::Rename, ()), |backend, cx| {
+        backend.rename(cx, &from.id, args.from, &to.id, args.to)
+    });
     let (from_dir, to_dir) = renamed.await.map_err(|status| match status {
         // §16.27.4: the one status for a target that cannot be replaced.
         Status::NotDir | Status::IsDir | Status::NotEmpty => Status::Exist,

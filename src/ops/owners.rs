@@ -66,7 +66,7 @@ pub(super) async fn parse(
     text: Option<&[u8]>,
 ) -> Result<Option<u32>, Status> {
     let Some(text) = text else { return Ok(None) };
-    let (proof, parts) = (storage.sender.proof, split(text));
+    let (proof, parts) = (storage.sender().proof, split(text));
     if proof.is_none() && parts.is_none() {
         return number(text).map(Some);
     }
@@ -89,5 +89,5 @@ pub(super) async fn parse(
             id => Ok(id),
         },
     };
-    Box::pin(storage.core.offload(Pace::Long, find)).await.map(Some)
+    Box::pin(storage.core().offload(Pace::Long, find)).await.map(Some)
 }

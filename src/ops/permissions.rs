@@ -6,7 +6,6 @@ use super::storage::Storage;
 use crate::backend::{Attributes, Changes, ObjectId, Rights};
 use crate::namespace::Node;
 use crate::proto::Status;
-use crate::runtime::Pace;
 use crate::state::{Intruder, Intrusion, Permissions};
 
 /// Of the group and the others. With a POSIX ACL the first three are its mask.
@@ -36,15 +35,15 @@ impl Storage<'_> {
             (Err(Status::Access), Some(known)) => known,
             (checked, _) => return checked,
         };
-        let was_allowed = self.call(Pace::Brief, |backend, cx| {
-            let class = if cx.caller.in_group(known.gid) { known.mode >> 3 } else { known.mode };
+        // With no change, the refusal is that of an ACL, which the holder was told too.
+        let has_changed = permissions_of(&self.attributes(file).await?) != known;
+        let was_allowed = self.with_caller(|caller| {
+            let class = if caller.in_group(known.gid) { known.mode >> 3 } else { known.mode };
             let mut rights = Rights::from_bits_truncate(class as u8);
             rights.set(Rights::READ, rights.intersects(Rights::READ | Rights::EXECUTE));
-            // With no change, the refusal is that of an ACL, which the holder was told too.
-            let has_changed = permissions_of(&backend.attributes(cx, file)?) != known;
-            Ok(has_changed && (cx.caller.uid == known.uid || rights.contains(needed)))
+            caller.uid == known.uid || rights.contains(needed)
         });
-        was_allowed.await?.then_some(()).ok_or(Status::Access)
+        (has_changed && was_allowed).then_some(()).ok_or(Status::Access)
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::Nfs;
 use super::compound::MAX_OPERATIONS;
-use super::context::{Compound, Sender};
+use super::context::{Compound, Request, Sender};
 use super::gss::Fault;
 use crate::proto::{CompoundHeader, Op, Operations, PROC_COMPOUND, PROC_NULL, PROGRAM, VERSION};
 use crate::rpc::{Call, CallError, Credential, Refusal, Reply, VersionRange};
@@ -66,10 +66,9 @@ impl Nfs {
         let header: CompoundHeader<'_> = input.get().map_err(|_| Refusal::GarbageArguments)?;
         let mut first_run = None;
         let operations = Operations { input, left: header.count.min(MAX_OPERATIONS) };
-        let (mut namespace, mut _pass) = (self.namespace(), None);
-        if namespace.0.has_turnstiles() {
-            (namespace, _pass) =
-                Box::pin(self.pass_turnstiles(namespace, operations.clone())).await;
+        let (mut pinned, mut _pass) = (self.pinned(), None);
+        if pinned.namespace.has_turnstiles() {
+            (pinned, _pass) = Box::pin(self.pass_turnstiles(pinned, operations.clone())).await;
         }
         if header.minor_version == 0
             && let Some(lane) = cache_lane(operations.clone())
@@ -97,7 +96,9 @@ impl Nfs {
             }
         }
         let began = self.shared.is_timed.load(Ordering::Relaxed).then(Instant::now);
-        let mut compound = Compound::new(self, &namespace.0, peer, sender, now, operations, reply);
+        let request =
+            Request { nfs: self, pinned: &pinned, peer, sender, has_changed: false.into() };
+        let mut compound = Compound::new(&request, now, operations, reply);
         compound.call_bytes = call_bytes;
         let main_operation = compound.run(header).await;
         let export = compound.current.map_or(0, |node| node.export.identity.id.0);

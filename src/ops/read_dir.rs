@@ -1,7 +1,5 @@
 //! READDIR (RFC 7530 §16.24).
 
-use std::ops::ControlFlow;
-
 use super::MAX_IO_BYTES;
 use super::attributes::{LOCATIONS, Query, READ_ERROR};
 use super::context::Compound;
@@ -9,13 +7,14 @@ use super::storage::status_of;
 use crate::backend::{DirEntry, Error, Object};
 use crate::namespace::{Miss, Node, PlaceId};
 use crate::proto::{Attr, Bitmap, Fattr, ReadDirArgs, Status, Verifier};
-use crate::runtime::Pace;
 use crate::xdr::Encoder;
 
 /// Cookies never go stale, so there is one verifier for good.
 const VERIFIER: Verifier = [0; 8];
 /// The end of the list, and the eof flag.
 const TRAILER_BYTES: usize = 8;
+/// The most entries that one call into the back end asks for.
+const MAX_BATCH: usize = 512;
 
 /// `dircount` is a hint, and is not taken.
 pub(super) async fn read_dir(cx: &mut Compound<'_>, args: &ReadDirArgs) -> Result<(), Status> {
@@ -51,32 +50,43 @@ async fn list_entries<'c>(
     cx: &mut Compound<'c>,
     dir: &Node<'c>,
     query: &Query<'_>,
-    cookie: u64,
+    mut cookie: u64,
     limit: usize,
 ) -> Result<bool, Status> {
-    let storage = cx.storage(dir);
-    // Owners' names may have to come from a directory service.
-    let pace = if cx.sender.proof.is_some() { Pace::Long } else { Pace::Brief };
-    let out = &mut cx.reply.head;
-    let first_entry = out.len();
-    let listed = storage.call(pace, |backend, cx| {
-        out.truncate(first_entry);
-        let mut failure = None;
-        let eof = backend.read_dir(cx, &dir.id, cookie, !query.mask.is_empty(), &mut |entry| {
-            let before = out.len();
-            let object = entry.details.and_then(Result::ok);
-            let learnt =
-                object.map_or(Ok(()), |(_, object)| query.learn_owners(object, cx.may_block));
-            failure = learnt.and_then(|()| encode_entry(out, dir, query, entry)).err();
-            if failure.is_none() && out.len() + TRAILER_BYTES <= limit {
-                return ControlFlow::Continue(());
+    let (storage, details) = (cx.storage(dir), !query.mask.is_empty());
+    let mut entry_bytes = likely_entry_bytes(query.mask);
+    loop {
+        let start = cx.reply.head.len();
+        let count = (limit.saturating_sub(start) / entry_bytes + 1).min(MAX_BATCH);
+        let listing = storage
+            .query(&dir.id, |backend, cx| backend.read_dir(cx, &dir.id, cookie, details, count))
+            .await?;
+        for entry in listing.entries() {
+            if let Some(Ok((_, object))) = entry.details
+                && !query.knows_owners(object)
+            {
+                query.learn_owners(cx, object).await;
             }
-            out.truncate(before);
-            ControlFlow::Break(())
-        })?;
-        failure.map_or(Ok(eof), Err)
-    });
-    listed.await
+            let (before, out) = (cx.reply.head.len(), &mut cx.reply.head);
+            encode_entry(out, dir, query, entry).map_err(status_of)?;
+            if out.len() + TRAILER_BYTES > limit {
+                out.truncate(before);
+                return Ok(false);
+            }
+        }
+        if listing.at_end {
+            return Ok(true);
+        }
+        let last = listing.entries().next_back().map(|last| last.cookie);
+        cookie = last.filter(|&last| last != cookie).ok_or(Status::Io)?;
+        entry_bytes = entry_bytes.max((cx.reply.head.len() - start) / listing.entries().len());
+    }
+}
+
+/// A little below what an entry takes as a rule, so that one call into the back end fills the reply.
+fn likely_entry_bytes(mask: Bitmap) -> usize {
+    let handle_bytes = if mask.intersects(Bitmap::of(&[Attr::FileHandle])) { 52 } else { 0 };
+    32 + 8 * mask.iter().count() + handle_bytes
 }
 
 /// The same for a directory of the pseudo file system.
@@ -160,7 +170,7 @@ fn encode_entry(
     match entry.details {
         // It was removed while the directory was being read.
         Some(Err(Error::NotFound | Error::Stale)) => return Ok(()),
-        Some(Err(error)) if error == Error::WouldBlock || !query.mask.intersects(READ_ERROR) => {
+        Some(Err(error)) if !query.mask.intersects(READ_ERROR) => {
             return Err(error);
         }
         None if !query.mask.is_empty() => return Err(Error::Io),

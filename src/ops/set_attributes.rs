@@ -10,7 +10,6 @@ use crate::backend::{self, Changes, Timestamp};
 use crate::kerberos::accounts::Kind;
 use crate::namespace::Node;
 use crate::proto::{Attr, AttrValues, Bitmap, Fattr, SetAttrArgs, SetTime, Status, Time};
-use crate::runtime::Pace;
 use crate::state::Access;
 
 pub(super) const TIMES: Bitmap = Bitmap::of(&[Attr::TimeAccessSet, Attr::TimeModifySet]);
@@ -39,9 +38,7 @@ impl NewAttributes {
         let mut initial = Self::parse(storage, fattr).await?;
         if let Some((mode, umask)) = initial.changes.mode.as_mut().zip(initial.umask)
             && *mode & umask != 0
-            && !storage
-                .call(Pace::Brief, |backend, cx| backend.has_default_acl(cx, &dir.id))
-                .await?
+            && !storage.query(&dir.id, |backend, cx| backend.has_default_acl(cx, &dir.id)).await?
         {
             *mode &= !umask;
         }
@@ -128,9 +125,7 @@ async fn apply(cx: &Compound<'_>, args: &SetAttrArgs<'_>, done: &mut Bitmap) -> 
     }
     let mut outcome = Ok(());
     if changes != Changes::default() {
-        outcome = storage
-            .call(Pace::Brief, |backend, cx| backend.set_attributes(cx, &node.id, &changes))
-            .await;
+        outcome = storage.set_attributes(&node.id, &changes).await;
     }
     if changes.mode.is_some() && delegations().next().is_some() {
         let known = permissions_of(&storage.attributes(&node.id).await?);

@@ -5,8 +5,9 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::context::Compound;
 use crate::backend::XattrChange;
 use crate::namespace::Node;
-use crate::proto::{ChangeInfo, ListXattrsArgs, ListXattrsOk, SetXattrArgs, Status, XattrMode};
-use crate::runtime::Pace;
+use crate::proto::{
+    ChangeInfo, ListXattrsArgs, ListXattrsOk, OpCode, SetXattrArgs, Status, XattrMode,
+};
 use crate::state::Access;
 use crate::xdr::ListBuilder;
 
@@ -35,8 +36,7 @@ fn as_xattr_status(status: Status) -> Status {
 
 pub(super) async fn get(cx: &mut Compound<'_>, name: &[u8]) -> Result<(), Status> {
     let node = subject(cx, Some(name))?;
-    let value =
-        cx.storage(&node).call(Pace::Brief, |backend, cx| backend.xattr(cx, &node.id, name));
+    let value = cx.storage(&node).query(&node.id, |backend, cx| backend.xattr(cx, &node.id, name));
     let value = value.await.map_err(as_xattr_status)?;
     cx.reply.head.opaque(&value);
     Ok(())
@@ -61,8 +61,10 @@ pub(super) async fn change(
     let (storage, _intrusion) =
         (cx.storage(&node), cx.intrude_or_delay(&node, cx.as_intruder(Access::Write)).await?);
     let before = storage.attributes(&node.id).await?.change;
-    let changed =
-        storage.call(Pace::Brief, |backend, cx| backend.change_xattr(cx, &node.id, name, change));
+    let arguments = (OpCode::SetXattr, cx.op_bytes);
+    let changed = storage.change_once([(&node.id, name); 2], arguments, |backend, cx| {
+        backend.change_xattr(cx, &node.id, name, change)
+    });
     changed.await.map_err(as_xattr_status)?;
     storage.settle(&node.id).await?;
     Ok(ChangeInfo { atomic: false, before, after: storage.attributes(&node.id).await?.change })
@@ -71,8 +73,7 @@ pub(super) async fn change(
 /// A cookie is a hash of its name, so it stays valid whatever is added or removed.
 pub(super) async fn list(cx: &mut Compound<'_>, args: &ListXattrsArgs) -> Result<(), Status> {
     let node = subject(cx, None)?;
-    let names =
-        cx.storage(&node).call(Pace::Brief, |backend, cx| backend.xattr_names(cx, &node.id));
+    let names = cx.storage(&node).query(&node.id, |backend, cx| backend.xattr_names(cx, &node.id));
     let names =
         names.await.map_err(as_xattr_status)?.into_iter().map(|name| (xxh3_64(&name).max(1), name));
     let mut left: Vec<_> = names.filter(|(cookie, _)| *cookie > args.cookie).collect();

@@ -48,6 +48,8 @@ pub fn bytes(text: &str) -> Result<usize, Invalid> {
         "" | "b" => 1,
         "k" | "ki" | "kib" => 1 << 10,
         "m" | "mi" | "mib" => 1 << 20,
+        "g" | "gi" | "gib" => 1 << 30,
+        "gb" => return Err(ambiguous(1_000_000_000, "GiB")),
         "kb" => return Err(ambiguous(1000, "KiB")),
         "mb" => return Err(ambiguous(1_000_000, "MiB")),
         _ => return Err(invalid()),

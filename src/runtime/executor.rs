@@ -1,18 +1,21 @@
 //! A core: its tasks, and the loop that runs them.
 
 use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
 use std::io;
 use std::os::fd::RawFd;
-use std::pin::Pin;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Waker};
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
+use rustix::thread::CpuSet;
 use slab::Slab;
 
 use super::BufferPool;
-use super::helpers::Helpers;
+use super::helpers::{BusyPools, Helpers};
 use super::locked_memory::locked_memory_limit_bytes;
 use super::mailbox::{Mailbox, TaskWaker};
 use super::pipes::{PipePool, block_sigpipe};
@@ -38,7 +41,9 @@ pub(crate) struct Core {
     tasks: RefCell<Slab<Option<Task>>>,
     next_turn: RefCell<Vec<Waker>>,
     pub(super) timers: Timers,
-    pub(super) helpers: Helpers,
+    pub(super) helpers: BusyPools,
+    pub(super) own_helpers: Rc<Helpers>,
+    pub(super) helper_cpus: CpuSet,
     pub(super) ring: Ring,
     pub(super) provided: ProvidedBuffers,
     mailbox: Arc<Mailbox>,
@@ -67,8 +72,10 @@ impl Core {
         outcome
     }
 
-    pub(super) fn with_ring(size: RingSize, helper_cpus: &[usize]) -> io::Result<Rc<Self>> {
+    pub(super) fn with_ring(size: RingSize, cpus: &[usize]) -> io::Result<Rc<Self>> {
         block_sigpipe();
+        let mut helper_cpus = CpuSet::new();
+        cpus.iter().for_each(|&cpu| helper_cpus.set(cpu));
         let mailbox = Mailbox::new()?;
         let ring = Ring::new(mailbox.doorbell(), size)?;
         // SAFETY: each receive borrows the core, and the ring is dropped before the buffers.
@@ -77,7 +84,9 @@ impl Core {
             tasks: RefCell::default(),
             next_turn: RefCell::default(),
             timers: Timers::default(),
-            helpers: Helpers::new(helper_cpus),
+            helpers: BusyPools::default(),
+            own_helpers: Helpers::new(helper_cpus, || {}),
+            helper_cpus,
             ring,
             provided,
             mailbox,
@@ -98,6 +107,16 @@ impl Core {
         entry.insert(Some(Task { future: Box::pin(future), state, waker }));
     }
 
+    /// The same for an embedder's code, whose panic must not end the core.
+    pub fn spawn_contained(&self, future: impl Future<Output = ()> + 'static) {
+        self.spawn(async move {
+            let mut future = pin!(future);
+            let mut poll =
+                |cx: &mut Context<'_>| catch_unwind(AssertUnwindSafe(|| future.as_mut().poll(cx)));
+            poll_fn(|cx| poll(cx).unwrap_or(Poll::Ready(()))).await;
+        });
+    }
+
     /// The step since which the running work has not waited, and the one since which that holds for
     /// all of its batch.
     pub fn steps(&self) -> (u64, u64) {
@@ -106,6 +125,12 @@ impl Core {
 
     pub fn next_step(&self) {
         self.step.update(|step| step + 1);
+    }
+
+    /// What the core has seen so far is out of date, also for the rest of the batch.
+    pub(super) fn end_batch(&self) {
+        self.next_step();
+        self.batch.set(None);
     }
 
     /// For work that has all arrived already.
@@ -175,12 +200,12 @@ impl Core {
     /// Goes on once the core has seen to its ring.
     pub(super) async fn pass_turn(&self) {
         let mut has_passed = false;
-        std::future::poll_fn(|cx| {
+        poll_fn(|cx| {
             if std::mem::replace(&mut has_passed, true) {
-                return std::task::Poll::Ready(());
+                return Poll::Ready(());
             }
             self.wake_next_turn(cx.waker());
-            std::task::Poll::Pending
+            Poll::Pending
         })
         .await;
     }

@@ -1,4 +1,5 @@
-//! A core's helper threads, for calls that may wait.
+//! Pools of helper threads, for calls that may wait. A core has one for itself and one for each
+//! export, so that storage that hangs takes no thread from another.
 //!
 //! Waking a thread costs more than a cached write. So one helper works through all the brief jobs
 //! of a turn, and another is woken only when it starts a long job, or stalls in a brief one. The
@@ -8,189 +9,157 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, fence};
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
-use std::thread::{self, JoinHandle};
+use std::thread;
 use std::time::{Duration, Instant};
 
-use atomic_waker::AtomicWaker;
-use crossbeam_queue::SegQueue;
-use rustix::thread::{CpuSet, futex, sched_setaffinity};
+use rustix::thread::CpuSet;
 
 use super::Core;
+use super::helper_threads::{Job, Threads};
 
-const MAX_THREADS: usize = 32;
 /// Fewer than the threads, so that a slow disk leaves some for brief jobs.
 const MAX_LONG_JOBS: usize = 24;
 /// How long queued jobs may see no progress before one more helper is woken.
 const STALL: Duration = Duration::from_millis(1);
+/// A pool in which no job has started or ended for this long needs no processor.
+const STANDSTILL: Duration = Duration::from_millis(50);
 
 /// How long a job is expected to take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Pace {
     /// Microseconds, as a rule.
     Brief,
+    /// The same. It may also leave its thread changed for the next job of this pace.
+    InRun,
     /// As long as a disk takes.
     Long,
 }
 
-struct Job {
-    /// Lent by the task that waits for `done`.
-    body: *mut (dyn FnMut() + Send),
-    pace: Pace,
-    done: AtomicBool,
-    waker: AtomicWaker,
-}
-
-// SAFETY: the body is `Send`, and only the one helper that pops the job calls it.
-unsafe impl Send for Job {}
-// SAFETY: as above; the other fields are `Sync`.
-unsafe impl Sync for Job {}
-
-#[derive(Default)]
-struct Shared {
-    queue: SegQueue<Arc<Job>>,
-    /// Jobs taken so far.
-    taken: AtomicUsize,
-    /// Helpers that are awake and in no long job: they will look at the queue soon.
-    attentive: AtomicUsize,
-    /// The futex that idle helpers sleep on.
-    calls: AtomicU32,
-    closed: AtomicBool,
-    threads: AtomicUsize,
-    handles: SegQueue<JoinHandle<()>>,
-    cpus: CpuSet,
-}
-
-impl Shared {
-    /// Makes sure that somebody will look at the queue, if it has jobs.
-    fn attend(self: &Arc<Self>) {
-        // Orders a push, or a fall of `attentive`, before the check of the other.
-        fence(SeqCst);
-        if !self.queue.is_empty() && self.attentive.load(SeqCst) == 0 {
-            self.wake_one();
-        }
-    }
-
-    fn wake_one(self: &Arc<Self>) {
-        self.calls.fetch_add(1, SeqCst);
-        if futex::wake(&self.calls, futex::Flags::PRIVATE, 1) != Ok(0) {
-            return;
-        }
-        if self.threads.fetch_update(SeqCst, SeqCst, |n| (n < MAX_THREADS).then_some(n + 1)).is_ok()
-        {
-            let shared = self.clone();
-            match thread::Builder::new().name("nfs-helper".into()).spawn(move || shared.work()) {
-                Ok(handle) => self.handles.push(handle),
-                // The stall check tries again.
-                Err(_) => drop(self.threads.fetch_sub(1, SeqCst)),
-            }
-        }
-    }
-
-    fn work(self: Arc<Self>) {
-        // Failing that, it stays on the processor of its core.
-        let _ = sched_setaffinity(None, &self.cpus);
-        loop {
-            self.attentive.fetch_add(1, SeqCst);
-            while let Some(job) = self.queue.pop() {
-                self.run(&job);
-            }
-            let calls = self.calls.load(SeqCst);
-            self.attentive.fetch_sub(1, SeqCst);
-            fence(SeqCst);
-            if self.closed.load(SeqCst) {
-                return;
-            }
-            if self.queue.is_empty() {
-                // An early return only means one more look at the queue.
-                let _ = futex::wait(&self.calls, futex::Flags::PRIVATE, calls, None);
-            }
-        }
-    }
-
-    fn run(self: &Arc<Self>, job: &Job) {
-        self.taken.fetch_add(1, Relaxed);
-        if job.pace == Pace::Long {
-            self.attentive.fetch_sub(1, SeqCst);
-            self.attend();
-        }
-        // SAFETY: by the lending rule the body stays valid, and untouched, until `done` is set.
-        unsafe { (*job.body)() };
-        if job.pace == Pace::Long {
-            self.attentive.fetch_add(1, SeqCst);
-        }
-        job.done.store(true, Release);
-        job.waker.wake();
-    }
-}
-
-pub(super) struct Helpers {
-    shared: Arc<Shared>,
+pub(crate) struct Helpers {
+    threads: Arc<Threads>,
     unfinished: Cell<usize>,
-    /// The long jobs that are unfinished, and those of them that are not queued yet.
+    /// The long jobs that are queued or running, and those that wait for their turn.
     long_jobs: Cell<usize>,
     held: RefCell<VecDeque<Arc<Job>>>,
     /// Whether jobs were queued since the last dispatch.
     fresh: Cell<bool>,
     /// While jobs are queued: `taken`, and when it was first seen at that value.
     progress: Cell<Option<(usize, Instant)>>,
+    /// The first dispatch after a job last started or ended. `None` if that is still to come.
+    active_at: Cell<Option<Instant>>,
+    is_listed: Cell<bool>,
+}
+
+/// A core's pools that have unfinished jobs.
+#[derive(Default)]
+pub(super) struct BusyPools {
+    pools: RefCell<Vec<Rc<Helpers>>>,
+    need_processor: Cell<bool>,
+}
+
+impl BusyPools {
+    pub fn are_idle(&self) -> bool {
+        !self.need_processor.get()
+    }
+
+    fn add(&self, helpers: &Rc<Helpers>) {
+        self.need_processor.set(true);
+        if !helpers.is_listed.replace(true) {
+            self.pools.borrow_mut().push(helpers.clone());
+        }
+    }
+
+    /// Gets this turn's jobs started. Returns when it wants to be called again.
+    pub fn dispatch(&self, now: Instant) -> Option<Instant> {
+        let mut pools = self.pools.borrow_mut();
+        let again = pools.iter().filter_map(|helpers| helpers.dispatch(now)).min();
+        pools.retain(|helpers| {
+            helpers.is_listed.set(helpers.unfinished.get() > 0);
+            helpers.is_listed.get()
+        });
+        let is_active =
+            |it: &Rc<Helpers>| it.active_at.get().is_none_or(|at| now < at + STANDSTILL);
+        self.need_processor.set(pools.iter().any(is_active));
+        again
+    }
 }
 
 impl Helpers {
-    pub fn new(cpus: &[usize]) -> Self {
-        let mut shared = Shared::default();
-        cpus.iter().for_each(|&cpu| shared.cpus.set(cpu));
-        Self {
-            shared: Arc::new(shared),
+    /// It has no thread before its first job. A thread calls `end_run` ahead of each job that is not
+    /// of [`Pace::InRun`].
+    pub(super) fn new(cpus: CpuSet, end_run: fn()) -> Rc<Self> {
+        Rc::new(Self {
+            threads: Threads::new(cpus, end_run),
             unfinished: Cell::new(0),
             long_jobs: Cell::new(0),
             held: RefCell::default(),
             fresh: Cell::new(false),
             progress: Cell::new(None),
-        }
-    }
-
-    pub fn are_idle(&self) -> bool {
-        self.unfinished.get() == 0
+            active_at: Cell::new(None),
+            is_listed: Cell::new(false),
+        })
     }
 
     fn add(&self, job: Arc<Job>) {
         self.unfinished.update(|count| count + 1);
-        self.long_jobs.update(|count| count + usize::from(job.pace == Pace::Long));
-        if job.pace == Pace::Long && self.long_jobs.get() > MAX_LONG_JOBS {
+        self.active_at.set(None);
+        if job.pace == Pace::Long && self.long_jobs.get() == MAX_LONG_JOBS {
+            job.is_held.store(true, Relaxed);
             return self.held.borrow_mut().push_back(job);
         }
         self.queue(job);
     }
 
     fn queue(&self, job: Arc<Job>) {
+        self.long_jobs.update(|count| count + usize::from(job.pace == Pace::Long));
         self.fresh.set(true);
-        self.shared.queue.push(job);
+        self.threads.queue.push(job);
     }
 
-    fn queue_next_held(&self) {
-        if let Some(job) = self.held.borrow_mut().pop_front() {
-            self.queue(job);
+    /// For a job that is done or cancelled.
+    fn remove(&self, job: &Job) {
+        self.unfinished.update(|count| count - 1);
+        if job.is_done() {
+            self.active_at.set(None);
+        } else if !job.is_held.load(Relaxed) {
+            // No helper may come to clear the queue, and jobs are cancelled roughly in its order.
+            for _ in 0..2 {
+                if let Some(other) = self.threads.queue.pop().filter(|it| !it.is_claimed()) {
+                    self.threads.queue.push(other);
+                    self.fresh.set(true);
+                }
+            }
+        }
+        if job.pace == Pace::Long && !job.is_held.load(Relaxed) {
+            self.long_jobs.update(|count| count - 1);
+        }
+        let mut held = self.held.borrow_mut();
+        while held.front().is_some_and(|it| it.is_claimed() || self.long_jobs.get() < MAX_LONG_JOBS)
+        {
+            if let Some(next) = held.pop_front().filter(|it| !it.is_claimed()) {
+                next.is_held.store(false, Relaxed);
+                self.queue(next);
+            }
         }
     }
 
-    /// Gets this turn's jobs started. Returns when it wants to be called again.
-    pub fn dispatch(&self, now: Instant) -> Option<Instant> {
-        if self.are_idle() || self.shared.queue.is_empty() {
+    fn dispatch(&self, now: Instant) -> Option<Instant> {
+        self.active_at.update(|at| at.or(Some(now)));
+        if self.unfinished.get() == 0 || self.threads.queue.is_empty() {
             self.progress.set(None);
             return None;
         }
-        let taken = self.shared.taken.load(Relaxed);
+        let taken = self.threads.taken.load(Relaxed);
         let mut since =
             self.progress.get().filter(|seen| seen.0 == taken).map_or(now, |seen| seen.1);
         if now >= since + STALL {
-            self.shared.wake_one();
-            since = now;
+            since = if self.threads.wake_one() { now } else { now + STANDSTILL };
         } else if self.fresh.take() {
-            self.shared.attend();
+            self.threads.attend();
         }
         self.progress.set(Some((taken, since)));
         Some(since + STALL)
@@ -199,13 +168,7 @@ impl Helpers {
 
 impl Drop for Helpers {
     fn drop(&mut self) {
-        self.shared.closed.store(true, SeqCst);
-        self.shared.calls.fetch_add(1, SeqCst);
-        let _ = futex::wake(&self.shared.calls, futex::Flags::PRIVATE, i32::MAX as u32);
-        while let Some(handle) = self.shared.handles.pop() {
-            // Jobs catch their own panics.
-            let _ = handle.join();
-        }
+        self.threads.close();
     }
 }
 
@@ -213,42 +176,67 @@ impl Drop for Helpers {
 struct Loan<'h> {
     helpers: &'h Helpers,
     job: Arc<Job>,
+    is_cancelled: bool,
 }
 
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
-        while !self.job.done.load(Acquire) {
-            self.helpers.queue_next_held();
-            self.helpers.shared.attend();
-            thread::sleep(STALL);
+        if !self.is_cancelled && !self.job.claim() {
+            while !self.job.is_done() {
+                thread::sleep(STALL);
+            }
         }
-        self.helpers.unfinished.update(|count| count - 1);
-        if self.job.pace == Pace::Long {
-            self.helpers.long_jobs.update(|count| count - 1);
-            self.helpers.queue_next_held();
-        }
+        self.helpers.remove(&self.job);
     }
 }
 
 impl Core {
-    /// Runs `call` on a helper thread while the core goes on with other tasks.
+    /// A pool of helpers of its own. See [`Pace::InRun`] for `end_run`, which undoes what such jobs
+    /// have left on a thread.
+    pub fn new_helpers(&self, end_run: fn()) -> Rc<Helpers> {
+        Helpers::new(self.helper_cpus, end_run)
+    }
+
+    /// Runs `call` on one of the core's own helpers while the core goes on with other tasks.
     pub async fn offload<R: Send>(&self, pace: Pace, call: impl FnOnce() -> R + Send) -> R {
+        let outcome = self.offload_to(&self.own_helpers, pace, None, call).await;
+        outcome.expect("a job without a deadline is not cancelled")
+    }
+
+    /// The same on one of `helpers`. `None` if the future is polled after `deadline`, and no helper
+    /// has started the call by then. It sets no timer for that.
+    pub async fn offload_to<R: Send>(
+        &self,
+        helpers: &Rc<Helpers>,
+        pace: Pace,
+        deadline: Option<Instant>,
+        call: impl FnOnce() -> R + Send,
+    ) -> Option<R> {
         let (mut call, mut outcome) = (Some(call), None);
         let mut body = || outcome = call.take().map(|call| catch_unwind(AssertUnwindSafe(call)));
         let body: &mut (dyn FnMut() + Send) = &mut body;
-        // SAFETY: this only erases the lifetime. `Loan` outlasts the helper's use of the body.
-        let body = unsafe {
-            std::mem::transmute::<&mut (dyn FnMut() + Send), *mut (dyn FnMut() + Send)>(body)
+        // SAFETY: the cast only erases the lifetime. By the lending rule `Loan` is dropped before the
+        // body, and it claims the job or waits until it is done.
+        let job = unsafe {
+            let body =
+                std::mem::transmute::<&mut (dyn FnMut() + Send), *mut (dyn FnMut() + Send)>(body);
+            Job::new(body, pace)
         };
-        let job = Arc::new(Job { body, pace, done: false.into(), waker: AtomicWaker::new() });
-        let loan = Loan { helpers: &self.helpers, job: job.clone() };
-        self.helpers.add(job);
+        let mut loan = Loan { helpers, job: job.clone(), is_cancelled: false };
+        helpers.add(job);
+        self.helpers.add(helpers);
         poll_fn(|cx| {
             loan.job.waker.register(cx.waker());
-            if loan.job.done.load(Acquire) { Poll::Ready(()) } else { Poll::Pending }
+            if loan.job.is_done() {
+                return Poll::Ready(());
+            }
+            loan.is_cancelled = deadline.is_some_and(|at| Instant::now() >= at) && loan.job.claim();
+            if loan.is_cancelled { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
         drop(loan);
-        outcome.expect("the helper ran the job").unwrap_or_else(|panic| resume_unwind(panic))
+        // A helper that was quick has ended no step.
+        self.end_batch();
+        Some(outcome?.unwrap_or_else(|panic| resume_unwind(panic)))
     }
 }

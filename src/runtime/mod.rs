@@ -10,10 +10,12 @@
 
 mod buffer;
 mod executor;
+mod helper_threads;
 mod helpers;
 mod io;
 mod locked_memory;
 mod mailbox;
+mod owned_io;
 mod pipes;
 mod polling;
 mod provided;
@@ -24,9 +26,9 @@ mod signal;
 mod tests;
 mod timers;
 
-pub(crate) use buffer::{Buffer, BufferPool};
+pub(crate) use buffer::{Buffer, BufferPool, SharedBuffer};
 pub(crate) use executor::Core;
-pub(crate) use helpers::Pace;
+pub(crate) use helpers::{Helpers, Pace};
 pub(crate) use io::Gather;
 #[cfg(feature = "rdma")]
 pub(crate) use locked_memory::locked_memory_limit_bytes;

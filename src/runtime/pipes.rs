@@ -67,13 +67,16 @@ impl Pipe {
         self.ends.as_ref().expect("it has not been dropped")
     }
 
-    pub fn inlet(&self) -> BorrowedFd<'_> {
-        self.ends().1.as_fd()
-    }
-
     /// Whether it holds just `len` bytes.
     pub fn is_as_said(&self) -> bool {
         rustix::io::ioctl_fionread(&self.ends().0) == Ok(self.len as u64)
+    }
+}
+
+/// The end for writing.
+impl AsFd for Pipe {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.ends().1.as_fd()
     }
 }
 

@@ -23,7 +23,7 @@ impl Future for Readiness<'_> {
 impl Drop for Readiness<'_> {
     fn drop(&mut self) {
         // SAFETY: a poll points to no memory.
-        unsafe { self.0.abandon() };
+        unsafe { self.0.abandon(()) };
     }
 }
 

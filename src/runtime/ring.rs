@@ -1,5 +1,6 @@
 //! The io_uring instance, and the operations that are in flight on it.
 
+use std::any::Any;
 use std::cell::RefCell;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
@@ -32,8 +33,8 @@ impl Completion {
 enum Progress {
     Waiting(Option<Waker>),
     Done(Completion),
-    /// Nobody wants the completion, but the key stays taken until it comes.
-    Abandoned,
+    /// Nobody wants the completion, but the key and the owner of its memory stay until it comes.
+    Abandoned(Box<dyn Any>),
 }
 
 pub(super) struct Ring {
@@ -165,7 +166,8 @@ impl Ring {
             let code = error.raw_os_error().unwrap_or_default();
             assert!(passing.contains(&code), "io_uring_enter: {error}");
         }
-        let mut doorbell_ended = false;
+        // The owners are dropped after the loop, where they may use the ring.
+        let (mut doorbell_ended, mut owners) = (false, Vec::new());
         for entry in self.uring.borrow_mut().completion() {
             if entry.user_data() == DOORBELL {
                 doorbell_ended |= !cqueue::more(entry.flags());
@@ -178,13 +180,23 @@ impl Ring {
             let (mut operations, key) = (self.operations.borrow_mut(), entry.user_data() as usize);
             match std::mem::replace(&mut operations[key], done) {
                 Progress::Waiting(Some(waker)) => waker.wake(),
-                Progress::Abandoned => drop(operations.remove(key)),
+                Progress::Abandoned(owner) => {
+                    operations.remove(key);
+                    owners.push(owner);
+                }
                 _ => {}
             }
         }
         if doorbell_ended {
             self.watch_doorbell();
         }
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        // The kernel ends a ring's operations only some time after it is closed.
+        self.operations.get_mut().drain().for_each(std::mem::forget);
     }
 }
 
@@ -199,11 +211,11 @@ impl Operation<'_> {
     ///
     /// # Safety
     ///
-    /// It must point to no memory.
-    pub unsafe fn abandon(&mut self) {
+    /// It must point to no memory but what `owner` keeps valid.
+    pub unsafe fn abandon(&mut self, owner: impl Any) {
         let Some(key) = self.key else { return };
         if let progress @ Progress::Waiting(_) = &mut self.ring.operations.borrow_mut()[key] {
-            (*progress, self.key) = (Progress::Abandoned, None);
+            (*progress, self.key) = (Progress::Abandoned(Box::new(owner)), None);
         }
         if self.key.is_none() {
             let cancel = opcode::AsyncCancel::new(key as u64).build().user_data(IGNORED);
@@ -225,7 +237,7 @@ impl Future for Operation<'_> {
                 *waker = Some(cx.waker().clone());
                 Poll::Pending
             }
-            Progress::Abandoned => unreachable!("an abandoned operation has no future"),
+            Progress::Abandoned(_) => unreachable!("an abandoned operation has no future"),
             &mut Progress::Done(completion) => {
                 operations.remove(key);
                 self.key = None;

@@ -3,8 +3,9 @@ use std::io::{Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::*;
 
@@ -125,4 +126,49 @@ fn a_buffer_keeps_its_content_as_it_grows_and_is_used_again() {
     assert_eq!((&buffer[..5], buffer.len()), (&b"start"[..], 1 << 20));
     drop(buffer);
     assert_eq!(&pool.take((1 << 20) + 200)[..5], b"start");
+}
+
+#[test]
+fn a_shared_buffer_returns_to_the_pool_unless_a_part_of_it_is_kept() {
+    let pool = BufferPool::default();
+    let shared = pool.copy_of(b"first").share();
+    let kept = shared.to_bytes();
+    drop(shared);
+    let second = pool.copy_of(b"other").share();
+    drop((second.to_bytes(), second));
+    assert_eq!((&kept[..], pool.lent_bytes()), (&b"first"[..], 0));
+    assert_eq!(&pool.take(5)[..], b"other");
+}
+
+#[test]
+fn a_pool_that_hangs_leaves_another_its_threads_and_never_runs_a_job_late() {
+    let core = core();
+    let (hung, released) = (core.new_helpers(|| {}), Arc::new(std::sync::OnceLock::new()));
+    let (deadline, outcomes) =
+        (Instant::now() + Duration::from_secs(1), Rc::new(RefCell::new(vec![])));
+    let runs = Arc::new(AtomicUsize::new(0));
+    for pace in [Pace::Long, Pace::Brief].repeat(50) {
+        let (inner, hung, outcomes) = (core.clone(), hung.clone(), outcomes.clone());
+        let (released, runs) = (released.clone(), runs.clone());
+        core.spawn(async move {
+            let work = || {
+                runs.fetch_add(1, SeqCst);
+                released.wait();
+            };
+            let mut job = std::pin::pin!(inner.offload_to(&hung, pace, Some(deadline), work));
+            // The timer only has the job polled after its deadline.
+            let early = unless(inner.sleep(deadline - Instant::now()), job.as_mut()).await;
+            let outcome = if let Some(outcome) = early { outcome } else { job.await };
+            outcomes.borrow_mut().push(outcome);
+        });
+    }
+    let inner = core.clone();
+    core.spawn(async move {
+        inner.sleep(Duration::from_millis(1100)).await;
+        inner.offload(Pace::Brief, || released.set(())).await.unwrap();
+    });
+    core.run();
+    let finished = outcomes.borrow().iter().flatten().count();
+    assert_eq!((outcomes.borrow().len(), finished), (100, runs.load(SeqCst)));
+    assert!((1..=32).contains(&finished), "{finished}");
 }

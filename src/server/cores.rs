@@ -126,7 +126,7 @@ async fn steward(core: Rc<Core>, index: usize, stations: Arc<Stations>, service:
             return Poll::Ready(());
         }
         // An idle core would hold on to the storage of an export that is gone.
-        service.nfs.namespace();
+        service.nfs.pinned();
         if let Some(endpoints) = stations.rdma.get().filter(|_| !serves_rdma) {
             serves_rdma = true;
             rdma::serve(&core, index, endpoints.clone(), service.clone());

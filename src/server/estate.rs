@@ -67,6 +67,7 @@ impl Slot {
             rules: self.rules.clone(),
             sync: self.spec.sync,
             delegations: self.spec.delegations && !self.spec.is_referral(),
+            storage_deadline: self.spec.storage_deadline,
             // RFC 8587 §5.2.6: where it has moved to comes ahead of the replicas.
             locations: left_for.into_iter().chain(self.spec.locations.iter().cloned()).collect(),
             turnstile,
@@ -174,18 +175,23 @@ impl Estate {
         };
         let binding = slot.placement.as_ref().filter(|placement| placement.is_binding());
         let keep = |known: Slot, Slot { spec, name, rules, .. }| {
-            (Slot { spec, name, rules, ..known }, None)
+            let settings = spec.local.differences(&known.spec.local);
+            if known.has_storage && spec.path().is_some() && !settings.is_empty() {
+                return Err(Error::NeedsRestart { settings });
+            }
+            Ok((Slot { spec, name, rules, ..known }, None))
         };
         let Some(placement) = binding else {
+            if let Some(known) = known.filter(|known| known.has_storage && !spec.standby)
+                // A directory that hangs is not asked whether it is still the same.
+                && ((known.store.overdue.running() > 0 && spec.path().is_some()) || spec.root()? == Some(known.store.root))
+            {
+                return keep(known, slot);
+            }
             let opened = if spec.standby { None } else { spec.open()? };
             let Some((backend, acts_as_caller)) = opened else {
                 return Ok((slot, None));
             };
-            if let Some(known) =
-                known.filter(|known| known.has_storage && known.store.root == backend.root())
-            {
-                return Ok(keep(known, slot));
-            }
             if !acts_as_caller {
                 tracing::info!(
                     "{}: not running as root, so every client acts as this process's user",
@@ -196,7 +202,7 @@ impl Estate {
             return Ok((slot, Some(opened)));
         };
         if let Some(known) = known {
-            return Ok(keep(known, slot));
+            return keep(known, slot);
         }
         slot.store = stand_in(placement.identity(), placement.root());
         if placement.is_here {

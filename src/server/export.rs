@@ -1,17 +1,20 @@
 //! An export, as the user describes it.
 
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::Error;
 use super::state_dir::resolve;
-use crate::backend::{Backend, Local, Memory, ObjectId};
-use crate::namespace::{Location, Name, Rule, Rules, loopback};
+use crate::backend::asynchronous::{AsyncBackend, Blocking};
+use crate::backend::{Backend, Local, LocalOptions, Memory, ObjectId};
+use crate::namespace::{Location, Name, Rule, Rules, STORAGE_DEADLINE, loopback};
 
 #[derive(Clone)]
 pub(super) enum Origin {
@@ -54,14 +57,16 @@ pub struct Export {
     own_rules: Vec<(IpNet, Rule)>,
     pub(super) sync: bool,
     pub(super) delegations: bool,
+    pub(super) storage_deadline: Duration,
+    pub(super) local: LocalOptions,
     pub(super) locations: Vec<Location>,
     pub(super) standby: bool,
 }
 
-fn open_local(path: &Path) -> Result<Local, Error> {
+fn with_directory<T>(path: &Path, work: impl FnOnce(&Path) -> io::Result<T>) -> Result<T, Error> {
     // The system's own error, where there is one, gets the remedy that fits it.
-    let opened = path.read_dir().and_then(|_| Local::open(path));
-    opened.map_err(|source| Error::Directory { path: path.into(), source })
+    let outcome = path.read_dir().and_then(|_| work(path));
+    outcome.map_err(|source| Error::Directory { path: path.into(), source })
 }
 
 impl Export {
@@ -74,6 +79,8 @@ impl Export {
             own_rules: Vec::new(),
             sync: true,
             delegations: true,
+            storage_deadline: STORAGE_DEADLINE,
+            local: LocalOptions::default(),
             locations: Vec::new(),
             standby: false,
         }
@@ -84,9 +91,14 @@ impl Export {
         Self::of(Origin::Embedder(Arc::new(backend)))
     }
 
+    /// The same for a back end whose calls are futures.
+    pub fn asynchronous(backend: impl AsyncBackend) -> Self {
+        Self::new(Blocking::new(backend))
+    }
+
     /// Exports a local directory through [`Local`].
     pub fn directory(path: impl AsRef<Path>) -> Result<Self, Error> {
-        open_local(path.as_ref())?;
+        with_directory(path.as_ref(), Local::check)?;
         Self::movable_directory(path)
     }
 
@@ -161,6 +173,19 @@ impl Export {
         self
     }
 
+    /// How long a request waits for the storage before its client is told to try again. The default
+    /// is 10 seconds. Less than a millisecond counts as one, and more than an hour as an hour.
+    pub fn storage_deadline(mut self, deadline: Duration) -> Self {
+        self.storage_deadline = deadline.clamp(Duration::from_millis(1), Duration::from_secs(3600));
+        self
+    }
+
+    /// How a directory is opened. A reload cannot change that for one that is being served.
+    pub fn local_options(mut self, options: LocalOptions) -> Self {
+        self.local = options;
+        self
+    }
+
     /// Tells clients of a copy on another server. Keeping it a copy is not this server's work.
     pub fn replica(mut self, location: Location) -> Self {
         self.locations.push(location);
@@ -193,12 +218,20 @@ impl Export {
         }
     }
 
+    /// The id of its top, for which a directory is not opened. `None` for a referral.
+    pub(super) fn root(&self) -> Result<Option<ObjectId>, Error> {
+        match self.path() {
+            Some(path) => with_directory(path, Local::check).map(Some),
+            None => Ok(self.given_backend().map(|backend| backend.root())),
+        }
+    }
+
     /// `None` for a referral.
     pub(super) fn open(&self) -> Result<Option<Storage>, Error> {
         let Some(path) = self.path() else {
             return Ok(self.given_backend().map(|it| (it.clone(), true)));
         };
-        let local = open_local(path)?;
+        let local = with_directory(path, |path| Local::open_with(path, &self.local))?;
         let acts_as_caller = local.is_privileged();
         Ok(Some((Arc::new(local), acts_as_caller)))
     }

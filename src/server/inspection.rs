@@ -1,26 +1,29 @@
 //! Fills in the [`report`]s.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use super::cores::spawn;
+use super::estate::Slot;
 use super::export::Origin;
 use super::listeners::Endpoint;
 use super::report::{self, escape};
 use super::served::PendingCheck;
 use super::service::now;
 use super::{Builder, Error, Server, lock};
-use crate::backend::{Caller, Context, ObjectId};
+use crate::backend::{Backend, Caller, Context, MetadataCacheState, ObjectId};
 use crate::namespace::{self, Location, Name, Rules};
 use crate::parse::text_or_hex;
 use crate::proto::{ClientId, LOCK_TO_END};
 use crate::state::{Access, ClientView, Held, HoldingView, LockMode};
 use crate::transport::Transport;
 
-/// How long the status waits for the storage to say what is at the exports' paths.
-const PATH_CHECK_TIME: Duration = Duration::from_secs(3);
+/// How long a report waits for one answer from the storage.
+const STORAGE_ANSWER_TIME: Duration = Duration::from_secs(3);
 
 fn shown(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
@@ -63,11 +66,12 @@ fn endpoint_report(endpoint: &Endpoint, address: SocketAddr, drained: bool) -> r
 }
 
 fn export_report(
-    (name, origin): (&Name, &Origin),
+    (name, spec): (&Name, &super::Export),
     rules: &Rules,
     locations: &[Location],
     (sync, delegations): (bool, bool),
 ) -> report::Export {
+    let origin = &spec.origin;
     let (kind, path) = match origin {
         Origin::Directory { path, .. } => ("directory", Some(shown(path))),
         Origin::Memory(_) => ("memory", None),
@@ -89,7 +93,22 @@ fn export_report(
             .map(|(network, rule)| report::NetworkRule { clients: network.to_string(), rule })
             .collect(),
         locations: locations.iter().map(ToString::to_string).collect(),
+        direct_io: spec.local.direct_io && spec.path().is_some(),
+        overdue_calls: 0,
+        metadata_cache: None,
     }
+}
+
+fn cache_report(state: MetadataCacheState) -> report::MetadataCache {
+    let MetadataCacheState { off_because, used_bytes, max_bytes } = state;
+    report::MetadataCache { off_because: off_because.map(Into::into), used_bytes, max_bytes }
+}
+
+fn overdue_note(export: &namespace::Export) -> String {
+    format!(
+        "its storage has not answered within {:?}, so clients are told to try again. Check the storage",
+        export.storage_deadline
+    )
 }
 
 fn modes(has: impl Fn(Access) -> bool) -> Option<String> {
@@ -102,21 +121,36 @@ fn modes(has: impl Fn(Access) -> bool) -> Option<String> {
 }
 
 /// The path and the fileid of a file.
-fn identify(export: &namespace::Export, object: &[u8]) -> (Option<String>, Option<u64>) {
+type Identified = (Option<String>, Option<u64>);
+
+fn identify(backend: &dyn Backend, top: &str, object: &[u8]) -> Identified {
     let (cx, id) = (Context::blocking(Caller::new(0, 0, &[])), ObjectId::new(object));
-    let path = id.and_then(|id| export.backend.path(&cx, &id).ok());
-    let top = export.name.to_string();
+    let path = id.and_then(|id| backend.path(&cx, &id).ok());
     (
         path.map(|path| format!("{}/{}", top.trim_end_matches('/'), escape(&path))),
-        id.and_then(|id| Some(export.backend.attributes(&cx, &id).ok()?.file_id)),
+        id.and_then(|id| Some(backend.attributes(&cx, &id).ok()?.file_id)),
     )
 }
 
-fn lock_report(
-    name: &Name,
-    view: &HoldingView,
-    file: (Option<String>, Option<u64>),
-) -> report::Lock {
+/// Leaves out all files from the first that the storage does not identify in time.
+fn identify_all(export: &namespace::Export, views: &[HoldingView]) -> HashMap<Vec<u8>, Identified> {
+    if views.is_empty() || export.overdue.running() > 0 {
+        return HashMap::new();
+    }
+    let objects: HashSet<_> = views.iter().map(|view| view.object.to_vec()).collect();
+    let (backend, top, (sender, answers)) =
+        (export.backend.clone(), export.name.to_string(), mpsc::channel());
+    let work = move || {
+        let answer = |object: Vec<u8>| (identify(&*backend, &top, &object), object);
+        objects.into_iter().map(answer).try_for_each(|answer| sender.send(answer)).ok();
+    };
+    // Without a thread there are no answers.
+    spawn("nfs-identify".into(), work).ok();
+    let next = || answers.recv_timeout(STORAGE_ANSWER_TIME).ok();
+    std::iter::from_fn(next).map(|(file, object)| (object, file)).collect()
+}
+
+fn lock_report(name: &Name, view: &HoldingView, file: Identified) -> report::Lock {
     let only = |access| modes(|other| other == access);
     let (kind, mode, deny, range) = match view.held {
         Held::Open(share) => {
@@ -149,12 +183,8 @@ impl Builder {
         let Self { exports, endpoints, metrics, migration, fixed, .. } = self.clone().checked()?;
         let describe = |export: &super::Export| {
             let (rules, options) = (export.rules(&exports), (export.sync, export.delegations));
-            let report = export_report(
-                (&export.name()?, &export.origin),
-                &rules,
-                &export.locations,
-                options,
-            );
+            let report =
+                export_report((&export.name()?, export), &rules, &export.locations, options);
             Ok(if export.standby {
                 report::Export { state: "standby".into(), ..report }
             } else {
@@ -181,7 +211,7 @@ impl Server {
     /// that does not answer.
     pub fn status(&self) -> report::Status {
         let (mut status, checks) = self.status_in_memory();
-        let deadline = Instant::now() + PATH_CHECK_TIME;
+        let deadline = Instant::now() + STORAGE_ANSWER_TIME;
         for (export, check) in status.exports.iter_mut().zip(checks) {
             if let Some(fault) = check.and_then(|check| check.fault(deadline)) {
                 (export.state, export.note) = (fault.state().into(), Some(fault.note()));
@@ -202,16 +232,23 @@ impl Server {
         });
         let exports = namespace.exports().iter().zip(&running.slots).map(|(export, slot)| {
             let options = (export.sync, export.delegations);
+            let overdue_calls = export.overdue.running();
+            let (state, note) = match slot.state() {
+                "serving" if overdue_calls > 0 => ("unresponsive", Some(overdue_note(export))),
+                state => (state, slot.note(&self.shared.table)),
+            };
             report::Export {
-                state: slot.state().into(),
-                note: slot.note(&self.shared.table),
+                state: state.into(),
+                note,
+                overdue_calls,
+                metadata_cache: export.backend.metadata_cache().map(cache_report),
                 fsid: Some(format!("{:016x}", export.identity.id.0)),
                 grace_seconds: export
                     .volume
                     .grace_millis_left(now())
                     .map(|left| left.div_ceil(1000)),
                 ..export_report(
-                    (&export.name, &slot.spec.origin),
+                    (&export.name, &slot.spec),
                     &export.rules,
                     &export.locations,
                     options,
@@ -248,7 +285,9 @@ impl Server {
             server_scope: Some(text_or_hex(self.shared.server_scope())),
             warnings: running.warnings.iter().cloned().chain(overlaps).collect(),
         };
-        (status, running.slots.iter().map(|slot| served.check_path(slot)).collect())
+        let check =
+            |slot: &Slot| (slot.store.overdue.running() == 0).then(|| served.check_path(slot))?;
+        (status, running.slots.iter().map(check).collect())
     }
 
     /// The clients that have a lease, in the order in which their ids were issued.
@@ -258,16 +297,16 @@ impl Server {
         views.iter().map(|view| client_report(view, lease_millis)).collect()
     }
 
-    /// Every lock, open and delegation, by export and path. It asks the back ends, and may wait.
+    /// Every lock, open and delegation, by export and path. A file has no path if its storage does
+    /// not answer within 3 seconds.
     pub fn locks(&self) -> Vec<report::Lock> {
         let mut locks = Vec::new();
         for export in self.shared.namespace.get().exports() {
-            let mut files = HashMap::new();
-            for view in export.volume.holding_views(now()) {
-                let file = files
-                    .entry(view.object.clone())
-                    .or_insert_with(|| identify(export, &view.object));
-                locks.push(lock_report(&export.name, &view, file.clone()));
+            let views = export.volume.holding_views(now());
+            let files = identify_all(export, &views);
+            for view in views {
+                let file = files.get(&view.object[..]).cloned().unwrap_or_default();
+                locks.push(lock_report(&export.name, &view, file));
             }
         }
         fn order(lock: &report::Lock) -> impl Ord {

@@ -27,8 +27,8 @@ impl Running {
         for export in &builder.exports {
             let name = export.name()?;
             dir.placement(export.site_key(&name))?;
-            if let Ok(Some((backend, _))) = export.open() {
-                dir.known_identity(export.storage_key(&name, &backend.root()))?;
+            if let Ok(Some(root)) = export.root() {
+                dir.known_identity(export.storage_key(&name, &root))?;
             }
         }
         self.found = records::inspect(&dir.records_path())?;

@@ -77,7 +77,7 @@ pub struct Export {
     pub kind: String,
     /// `serving`, `standby`, `leaving`, `frozen`, `in-doubt`, `arriving`, `moved`, or for a referral
     /// `absent`. In place of `serving`, a directory that is not at its path is `missing`, `replaced`,
-    /// `unreadable` or `unresponsive`.
+    /// `unreadable` or `unresponsive`. Any export with overdue storage calls is `unresponsive` too.
     pub state: String,
     /// What an administrator should know or do about that.
     pub note: Option<String>,
@@ -92,6 +92,23 @@ pub struct Export {
     pub rules: Vec<NetworkRule>,
     /// Its replicas, or where a referral leads.
     pub locations: Vec<String>,
+    #[serde(default)]
+    pub direct_io: bool,
+    /// The storage calls that have outlasted their deadline, and have not ended.
+    #[serde(default)]
+    pub overdue_calls: usize,
+    /// For a directory that is being served.
+    #[serde(default)]
+    pub metadata_cache: Option<MetadataCache>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MetadataCache {
+    /// Why each request asks the kernel instead. `None` if the cache is in use.
+    pub off_because: Option<String>,
+    pub used_bytes: usize,
+    pub max_bytes: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -42,7 +42,7 @@ impl Service for NfsService {
     const MAX_CALL_BYTES: usize = MAX_MESSAGE_BYTES;
 
     fn admits(&self, peer: IpAddr) -> bool {
-        let admitted = self.nfs.namespace().0.admits(peer);
+        let admitted = self.nfs.pinned().namespace.admits(peer);
         if !admitted {
             self.nfs.note_refusal(peer, format_args!(": {}", Denial::Network), now());
         }

@@ -21,7 +21,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use back::BackChannel;
-pub(crate) use outgoing::Outgoing;
+pub(crate) use outgoing::{Outgoing, Payload, Room};
 
 /// The unit of a connection's time limits.
 const TICK: Duration = Duration::from_secs(1);

@@ -2,23 +2,23 @@
 
 use std::ops::{Deref, DerefMut, Range};
 
+use bytes::Bytes;
 #[cfg(feature = "rdma")]
 use trunkline_rdma::verbs;
 
 use crate::runtime::{Buffer, BufferPool, Pipe};
 use crate::xdr::{Message, padding};
 
-/// Bytes that pass by reference.
-pub(crate) enum Payload {
+/// Memory for the bytes of one payload.
+pub(crate) enum Room {
     Pooled(Buffer),
     /// An RDMA device can send these as they are.
     #[cfg(feature = "rdma")]
     Registered(verbs::Buffer),
 }
 
-impl Payload {
-    /// The memory that it holds on to.
-    pub fn capacity(&self) -> usize {
+impl Room {
+    fn capacity(&self) -> usize {
         match self {
             Self::Pooled(buffer) => buffer.capacity(),
             #[cfg(feature = "rdma")]
@@ -36,7 +36,7 @@ impl Payload {
     }
 }
 
-impl AsRef<[u8]> for Payload {
+impl AsRef<[u8]> for Room {
     fn as_ref(&self) -> &[u8] {
         match self {
             Self::Pooled(buffer) => buffer,
@@ -46,7 +46,7 @@ impl AsRef<[u8]> for Payload {
     }
 }
 
-impl AsMut<[u8]> for Payload {
+impl AsMut<[u8]> for Room {
     fn as_mut(&mut self) -> &mut [u8] {
         match self {
             Self::Pooled(buffer) => buffer,
@@ -56,17 +56,45 @@ impl AsMut<[u8]> for Payload {
     }
 }
 
+/// Bytes that pass by reference.
+pub(crate) enum Payload {
+    Own(Room),
+    /// A back end's memory.
+    Shared(Bytes),
+}
+
+impl Payload {
+    /// The memory that it holds on to, as far as that is known.
+    pub fn capacity(&self) -> usize {
+        match self {
+            Self::Own(room) => room.capacity(),
+            Self::Shared(bytes) => bytes.len(),
+        }
+    }
+}
+
+impl AsRef<[u8]> for Payload {
+    fn as_ref(&self) -> &[u8] {
+        match self {
+            Self::Own(room) => room.as_ref(),
+            Self::Shared(bytes) => bytes,
+        }
+    }
+}
+
 /// Its payloads are the items that RDMA may place directly (RFC 8267 §6.1), and no others.
 #[derive(Default)]
 pub(crate) struct Outgoing {
     pub(super) message: Message<Payload>,
     /// Where the transport would like the first payloads, in their order.
-    pub(super) rooms: Vec<Option<Payload>>,
+    pub(super) rooms: Vec<Option<Room>>,
     /// Whether it may end with data that is in a pipe, and so cannot be looked at.
     pub may_end_in_pipe: bool,
     pub(super) end: Option<Pipe>,
     /// Memory is short, so it is to be small.
     pub is_frugal: bool,
+    /// The call that it answers, if parts of that can be kept without a copy.
+    pub(super) call: Option<Bytes>,
 }
 
 impl Outgoing {
@@ -77,15 +105,25 @@ impl Outgoing {
     }
 
     /// A buffer of `len` bytes for the next payload. They hold whatever an earlier user left.
-    pub fn payload_buffer(&mut self, len: usize, pool: &BufferPool) -> Payload {
+    pub fn payload_buffer(&mut self, len: usize, pool: &BufferPool) -> Room {
         let next = self.rooms.get_mut(self.message.payloads().len());
         match next.and_then(|room| room.take_if(|room| room.as_ref().len() >= len)) {
-            None => Payload::Pooled(pool.take(len)),
+            None => Room::Pooled(pool.take_aligned(len)),
             Some(mut room) => {
                 room.truncate(len);
                 room
             }
         }
+    }
+
+    /// `part` of the call, for as long as it is needed. It is copied unless the transport shares it.
+    pub fn keep_from_call(&self, part: &[u8]) -> Bytes {
+        let is_within = |call: &&Bytes| {
+            let (call, part) = (call.as_ptr_range(), part.as_ptr_range());
+            call.start <= part.start && part.end <= call.end
+        };
+        let call = self.call.as_ref().filter(is_within);
+        call.map_or_else(|| Bytes::copy_from_slice(part), |call| call.slice_ref(part))
     }
 
     /// Makes it what an earlier reply was, for whichever transport takes it now.
@@ -105,7 +143,7 @@ impl Outgoing {
     pub fn copy_payload(&mut self, bytes: &[u8], pool: &BufferPool) {
         let mut payload = self.payload_buffer(bytes.len(), pool);
         payload.as_mut().copy_from_slice(bytes);
-        self.message.put_payload(payload);
+        self.message.put_payload(Payload::Own(payload));
     }
 }
 

@@ -5,6 +5,7 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::path::Path;
 use std::process::Command;
 
 /// What the program printed, if it succeeded.
@@ -18,6 +19,15 @@ pub fn keep_mounts_private() -> Option<()> {
     // SAFETY: only the mounts of this thread are unshared, not its descriptors.
     (unsafe { libc::unshare(libc::CLONE_NEWNS) } == 0).then_some(())?;
     run("mount", &[&"--make-rprivate", &"/"]).map(drop)
+}
+
+/// Mounts a new ext4 of `bytes` at `top` for this thread, from an image beside it.
+pub fn mount_own_ext4(top: &Path, bytes: u64) -> Option<()> {
+    let image = top.with_extension("image");
+    std::fs::File::create(&image).ok()?.set_len(bytes).ok()?;
+    keep_mounts_private()?;
+    run("mkfs.ext4", &[&"-q", &"-b", &"4096", &"-i", &"4096", &"-I", &"256", &image])?;
+    run("mount", &[&"-o", &"loop", &image, &top]).map(drop)
 }
 
 /// Makes a system call do nothing and give `errno`, or success for 0, in this thread and all that

@@ -14,6 +14,8 @@ use crate::Segment;
 
 /// Buffers take whole cache lines.
 const ALIGN_BYTES: usize = 64;
+/// Those of whole sectors start at one where there is room, so that direct I/O can fill them.
+const SECTOR_BYTES: usize = 512;
 
 /// What the peer may do to a region.
 ///
@@ -85,8 +87,10 @@ impl Region {
 
     /// A buffer of `len` bytes, which hold whatever an earlier one left; `None` if there is no room.
     pub fn take(self: &Arc<Self>, len: usize) -> Option<Buffer> {
-        let range =
-            self.free().allocate_range(len.max(1).checked_next_multiple_of(ALIGN_BYTES)?).ok()?;
+        let (mut free, bytes) = (self.free(), len.max(1).checked_next_multiple_of(ALIGN_BYTES)?);
+        let aligned =
+            (bytes % SECTOR_BYTES == 0).then(|| free.allocate_range_aligned(bytes, SECTOR_BYTES));
+        let range = aligned.and_then(Result::ok).or_else(|| free.allocate_range(bytes).ok())?;
         Some(Buffer { region: self.clone(), range, len })
     }
 

@@ -8,6 +8,8 @@
 //! assert!(report.passed(), "{report}");
 //! ```
 //!
+//! An asynchronous back end is checked through [`Blocking`](super::asynchronous::Blocking).
+//!
 //! Each case works in a new subdirectory of the root, and removes it afterwards. The suite needs
 //! about 10 MiB, hard and symbolic links, and sparse files (it writes just past 4 GiB). It cannot
 //! see whether a sync reaches the disk, what outlasts a restart, or whether an inline call waits.

@@ -2,28 +2,40 @@
 
 use super::change::{self, Clock, SystemClock};
 use super::node::Node;
+use super::recent::Glance;
 use super::stat::Stat;
 use super::sys::{self, OrError};
 use super::{Local, noexec};
-use crate::backend::{Caller, Context, Error, Result, Rights};
+use crate::backend::{Caller, Context, Error, ObjectId, Result, Rights};
 
-fn known_rights(node: &Node, stat: &Stat, user: &Caller<'_>) -> Option<Rights> {
-    // No POSIX ACL changes the rights of root or of the owner.
+/// No POSIX ACL changes the rights of root or of the owner.
+fn rights_by_mode(stat: &Stat, user: &Caller<'_>) -> Option<Rights> {
     match user.uid {
         0 if stat.is_dir() || stat.mode() & 0o111 != 0 => Some(Rights::all()),
         0 => Some(Rights::READ | Rights::WRITE),
         uid if uid == stat.uid => Some(Rights::from_bits_truncate((stat.mode() >> 6) as u8)),
-        _ => node.verdicts.get(stat, user),
+        _ => None,
     }
 }
 
 impl Local {
+    /// Like [`Self::rights`], without a descriptor where the mode decides.
+    pub(super) fn rights_on(&self, cx: &Context<'_>, id: &ObjectId) -> Result<Rights> {
+        let (glance, user) =
+            (self.glance_without_node(cx, id)?, self.identity.effective(&cx.caller));
+        match glance.and_then(|glance| rights_by_mode(&glance.stat, &user)) {
+            Some(rights) => Ok(rights),
+            None => self.rights(cx, &*self.node(cx, id)?),
+        }
+    }
+
     /// All the rights that the caller has.
     pub(super) fn rights(&self, cx: &Context<'_>, node: &Node) -> Result<Rights> {
         let user = self.identity.effective(&cx.caller);
         if self.mount.is_local
-            && let Some(rights) =
-                self.with_glance(cx, node, |glance| known_rights(node, &glance.stat, &user))?
+            && let Some(rights) = self.with_glance(cx, node, |Glance { stat, .. }| {
+                rights_by_mode(stat, &user).or_else(|| node.verdicts.get(stat, &user))
+            })?
         {
             return Ok(rights);
         }

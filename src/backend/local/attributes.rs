@@ -68,28 +68,36 @@ impl Local {
     }
 
     /// Runs `change` on a file's data as the caller, and leaves the change attribute above every
-    /// value that was given out meanwhile. `before` is a `stat` from before the change.
+    /// value that was given out meanwhile. With a `stat` from `before`, a change that
+    /// fails is known to have left the value as it was.
     pub(super) fn change_contents<T>(
         &self,
         cx: &Context<'_>,
         (node, fd): (&Node, BorrowedFd<'_>),
-        before: &Stat,
+        before: Option<&Stat>,
         change: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
         self.own_change(node, Own::Data, || {
             let began_nanos = SystemClock.tick_nanos();
             let acting = self.identity.act_as(&cx.caller)?;
-            let (outcome, was_read) = in_progress::track(before.inode(), change);
+            let (outcome, was_read) = in_progress::track(node.inode, change);
             drop(acting);
             // One that fails may have made a part of its change.
-            let has_changed =
-                outcome.is_ok() || Stat::of(fd).is_ok_and(|now| now.changed() != before.changed());
+            let is_as =
+                |before: &Stat| Stat::of(fd).map_or(true, |now| now.changed() == before.changed());
+            let has_changed = outcome.is_ok() || !before.is_some_and(is_as);
             if has_changed && !self.raise_change(fd, began_nanos) && was_read {
-                self.touch_modified(fd);
+                self.as_server_if_local(|| self.touch_modified(fd));
                 self.raise_change(fd, began_nanos);
             }
+            self.note_change(&node.id);
             outcome
         })
+    }
+
+    /// Other storage must see the caller in every system call.
+    fn as_server_if_local<T>(&self, work: impl FnOnce() -> T) -> T {
+        if self.mount.is_local { self.identity.instead(None, work) } else { work() }
     }
 
     /// Sets mtime and ctime as one more write would.
@@ -124,9 +132,10 @@ impl Local {
                 std::thread::sleep(Duration::from_millis(1));
             }
             let same_atime = Some(SetTime::To(stat.accessed()));
-            if self.set_times(fd, same_atime, None).is_err() {
+            if self.as_server_if_local(|| self.set_times(fd, same_atime, None)).is_err() {
                 break;
             }
+            self.note_unreported_change(fd);
         }
         false
     }
@@ -155,6 +164,7 @@ impl Local {
         // A failure may have applied a part.
         if *changes != Changes::default() {
             self.raise_change(node.fd(), began_nanos);
+            self.note_change(&node.id);
         }
         outcome
     }

@@ -9,9 +9,9 @@
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::io;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
 use rustix::process::{Resource, getrlimit};
@@ -26,6 +26,7 @@ use crate::backend::{Error, ObjectId, Result};
 
 const MAX_DESCRIPTORS: u64 = 16_384;
 const SWEEP_PERIOD: Duration = Duration::from_millis(500);
+const FRUITLESS_PAUSE: Duration = Duration::from_millis(50);
 /// How often a call tries to make room before it gives up.
 const EVICTION_ATTEMPTS: usize = 16;
 
@@ -54,9 +55,19 @@ impl Cache {
         Some(node)
     }
 
+    pub fn has(&self, id: &ObjectId) -> bool {
+        self.pool.0.by_key.pin().contains_key(&(self.owner, *id))
+    }
+
     /// Leave for one more descriptor, for which others may be closed.
     pub fn permit(&self, may_block: bool) -> Result<Permit> {
         let shared = &self.pool.0;
+        if !may_block
+            && shared.free.load(Ordering::Relaxed) < shared.eviction_batch
+            && !shared.cores_need_room.swap(true, Ordering::Relaxed)
+        {
+            shared.wake_sweeper.notify_one();
+        }
         for _ in 0..EVICTION_ATTEMPTS {
             match Permit::take(&shared.free) {
                 Some(permit) => return Ok(permit),
@@ -163,7 +174,8 @@ impl Pool {
             wake_sweeper: Condvar::new(),
             free: Arc::new(AtomicUsize::new(max_descriptors)),
             free_watches: Arc::new(AtomicUsize::new(max_descriptors / 2)),
-            eviction_batch: (max_descriptors / 16).clamp(1, 64),
+            eviction_batch: (max_descriptors / 16).clamp(1, 256),
+            cores_need_room: AtomicBool::new(false),
             max_spared: Spared {
                 open_descriptors: max_descriptors / 2,
                 removed_files: max_descriptors / 4,
@@ -199,6 +211,8 @@ struct Shared {
     free_watches: Arc<AtomicUsize>,
     /// Closing several at once leaves room for the cores, which close none.
     eviction_batch: usize,
+    /// Has the sweeper close such a batch before the cores run out.
+    cores_need_room: AtomicBool,
     max_spared: Spared,
     /// The entries of `Slots::evicted` that may have ended.
     ended_opens: Arc<SegQueue<FileKey>>,
@@ -285,9 +299,33 @@ impl Shared {
     }
 
     fn make_room(&self) {
-        if !(self.evict(true) || self.evict(false) || self.shrink_removed()) {
+        // The sweeper may have missed its call.
+        self.cores_need_room.store(false, Ordering::Relaxed);
+        if !(self.evict_quick() || self.evict(true) || self.evict(false) || self.shrink_removed()) {
             std::thread::yield_now();
         }
+    }
+
+    /// Closes only nodes that nobody has open and that need nothing of their storage, which may be
+    /// another export's and hang. False if there is none.
+    fn evict_quick(&self) -> bool {
+        let (mut closed, mut slots) = (Vec::new(), lock(&self.slots));
+        for _ in 0..2 * slots.nodes.capacity() {
+            let Some(slot) = slots.next_candidate(&self.max_spared, true) else { continue };
+            let (_, node) = &slots.nodes[slot];
+            if node.opens.any() || is_slow_to_close(node) {
+                continue;
+            } else if node.since_use.sweeps() == 0 {
+                node.since_use.advance();
+            } else {
+                closed.extend(self.take(&mut slots, slot));
+                if closed.len() == self.eviction_batch {
+                    break;
+                }
+            }
+        }
+        drop(slots);
+        !closed.is_empty()
     }
 
     /// Closes nodes that were not used of late, or failing that syncs one and closes it. False if
@@ -351,7 +389,8 @@ impl Shared {
         drop(closed);
     }
 
-    /// Sleeps until a period after there is something to sweep. False once the pool is gone.
+    /// Sleeps until a period after there is something to sweep, and makes room for the cores meanwhile.
+    /// False once the pool is gone.
     fn await_sweep(&self) -> bool {
         let slots = self
             .wake_sweeper
@@ -359,11 +398,25 @@ impl Shared {
                 slots.nodes.is_empty() && slots.evicted.is_empty() && !slots.stopped
             })
             .unwrap_or_else(PoisonError::into_inner);
-        let (slots, _) = self
-            .wake_sweeper
-            .wait_timeout_while(slots, SWEEP_PERIOD, |slots| !slots.stopped)
-            .unwrap_or_else(PoisonError::into_inner);
-        !slots.stopped
+        drop(slots);
+        let due = Instant::now() + SWEEP_PERIOD;
+        loop {
+            let is_calm =
+                |slots: &mut Slots| !slots.stopped && !self.cores_need_room.load(Ordering::Relaxed);
+            let left = due.saturating_duration_since(Instant::now());
+            let (slots, _) =
+                (self.wake_sweeper.wait_timeout_while(lock(&self.slots), left, is_calm))
+                    .unwrap_or_else(PoisonError::into_inner);
+            if slots.stopped || Instant::now() >= due {
+                return !slots.stopped;
+            }
+            drop(slots);
+            // If none can be closed, the cores would call again at once.
+            if !self.evict_quick() {
+                std::thread::sleep(FRUITLESS_PAUSE);
+            }
+            self.cores_need_room.store(false, Ordering::Relaxed);
+        }
     }
 
     /// Leaves to the workers whatever may wait for the storage.
@@ -373,8 +426,7 @@ impl Shared {
         let mut slots = lock(&self.slots);
         for slot in slots.select(|_, node| advance_and_check_due(node)) {
             let (owner, node) = &slots.nodes[slot];
-            let is_slow = node.is_gone() || node.needs_sync() || node.caller_files.count() > 0;
-            if is_unused(node) && !is_slow {
+            if is_unused(node) && !is_slow_to_close(node) {
                 closed.extend(self.take(&mut slots, slot));
             } else if !node.has_job.swap(true, Ordering::SeqCst) {
                 let must_sync = node.needs_sync() || node.gate.is_syncing();
@@ -414,6 +466,10 @@ impl Shared {
             }
         }
     }
+}
+
+fn is_slow_to_close(node: &Node) -> bool {
+    node.is_gone() || node.needs_sync() || node.caller_files.count() > 0
 }
 
 fn is_unused(node: &Node) -> bool {

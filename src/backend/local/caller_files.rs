@@ -7,16 +7,16 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
-use super::identity::{Credentials, Identity};
+use super::identity::Identity;
 use super::locks::lock;
 use super::node::{Idleness, Permit};
 use super::opens::Opens;
-use crate::backend::{Caller, OpenAccess};
+use crate::backend::{Caller, OpenAccess, OwnedCaller};
 
 pub(super) struct CallerFile {
     /// `None` only during the drop.
     fd: Option<OwnedFd>,
-    opener: Credentials,
+    opener: OwnedCaller,
     identity: Arc<Identity>,
     access: OpenAccess,
     /// It comes from the file's creation, and so is open for reading too.
@@ -35,7 +35,7 @@ impl CallerFile {
     ) -> Self {
         Self {
             fd: Some(fd),
-            opener: Credentials::of(opener),
+            opener: (*opener).into(),
             identity: identity.clone(),
             access,
             is_from_create: false,
@@ -56,7 +56,7 @@ impl CallerFile {
     }
 
     pub fn as_opener<T>(&self, work: impl FnOnce() -> T) -> T {
-        self.identity.instead(Some(&self.opener.caller()), work)
+        self.identity.instead(Some(&self.opener.as_caller()), work)
     }
 
     /// Notes that an open relies on it. False if one did before.
@@ -67,7 +67,7 @@ impl CallerFile {
     fn is_due(&self, opens: &Opens) -> bool {
         let is_claimed = self.claimed[self.access as usize].load(Ordering::SeqCst);
         (is_claimed || self.since_use.is_long())
-            && !opens.any_by(self.opener.caller().uid, self.access)
+            && !opens.any_by(self.opener.as_caller().uid, self.access)
     }
 }
 
@@ -96,14 +96,14 @@ impl CallerFiles {
     ) -> Option<Arc<CallerFile>> {
         let fits = |file: &CallerFile| file.access == access || file.is_from_create;
         let files = lock(&self.0);
-        let file = files.iter().rfind(|file| fits(file) && wanted(&file.opener.caller()))?;
+        let file = files.iter().rfind(|file| fits(file) && wanted(&file.opener.as_caller()))?;
         file.since_use.reset();
         Some(file.clone())
     }
 
     /// Whether `user` has just created the file, and not yet opened it for `access`.
     pub fn claim_created(&self, user: &Caller<'_>, access: OpenAccess) -> bool {
-        let is_users = |file: &CallerFile| file.is_from_create && file.opener.caller() == *user;
+        let is_users = |file: &CallerFile| file.is_from_create && file.opener.as_caller() == *user;
         lock(&self.0).iter().any(|file| is_users(file) && file.claim(access))
     }
 

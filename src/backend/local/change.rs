@@ -63,6 +63,11 @@ pub(super) fn is_settled(stamp_nanos: u64, tick_nanos: u64) -> bool {
     stamp_nanos.saturating_add(rounding_nanos(stamp_nanos)) < tick_nanos
 }
 
+/// Whether the value of an object with this ctime has stopped rising by the given tick.
+pub(super) fn is_final(ctime_nanos: u64, tick_nanos: u64) -> bool {
+    Sample { ctime_nanos, ..Sample::default() }.ceiling() < tick_nanos
+}
+
 /// Tries out, on a file without a name, whether changes within one tick get different ctimes.
 pub(super) fn has_fine_ctime(dir: BorrowedFd<'_>) -> bool {
     const NEEDED: usize = 16;

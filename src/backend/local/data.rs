@@ -7,11 +7,11 @@ use rustix::fs::{self, OFlags};
 use rustix::io::{self, Errno, ReadWriteFlags};
 use rustix::pipe::{SpliceFlags, splice};
 
+use super::Local;
 use super::change::{Clock, SystemClock};
 use super::locks::{read, read_if, write};
 use super::node::{Io, Node, Purpose};
 use super::sys::OrError;
-use super::{Local, recent};
 use crate::backend::{
     Context, Durability, Error, Kind, OpenAccess, OpenGuard, ReadOutcome, Result,
 };
@@ -63,6 +63,15 @@ impl Local {
         let io = read_if(&node.io, cx.may_block)?;
         if let Some(fd) = node.opened_for(&io, purpose) {
             return Ok(work(&io, fd));
+        }
+        if !cx.may_block
+            && purpose == Purpose::Read
+            && self.mount.is_in_kernel()
+            && !node.is_watched()
+        {
+            let permit = self.cache.permit(false)?;
+            let fd = self.paths.reopen(node.fd(), OFlags::RDONLY).map_err(|_| Error::WouldBlock)?;
+            return Ok(work(&io, io.keep(purpose, fd, permit)));
         }
         drop(io);
         cx.require_blocking()?;
@@ -178,8 +187,7 @@ impl Local {
             len += got;
             let end = offset + len as u64;
             // A read-ahead is many reads of one file that come together.
-            if len == wanted && recent::size_since_arrival(cx, node).is_some_and(|size| end < size)
-            {
+            if len == wanted && self.size_since_arrival(cx, node).is_some_and(|size| end < size) {
                 return Ok(ReadOutcome { len, at_end: false });
             }
             let at_end = self.with_new_glance(cx, node, |glance| end >= glance.stat.size)?;
@@ -201,19 +209,28 @@ impl Local {
         offset: u64,
         data: &[u8],
     ) -> Result<usize> {
-        self.with_file(cx, node, Purpose::Write, |fd| {
-            let before = node.stat()?;
-            if data.is_empty() {
-                return Ok(0);
-            }
-            if offset.saturating_add(data.len() as u64) > self.mount.properties.max_file_bytes {
-                return Err(Error::TooLarge);
-            }
-            self.change_contents(cx, (node, fd), &before, || {
-                let written = io::retry_on_intr(|| io::pwrite(fd, data, offset)).or_error()?;
-                node.mark_dirty();
-                Ok(written)
-            })
+        self.with_file(cx, node, Purpose::Write, |fd| self.write_at(cx, (node, fd), offset, data))
+    }
+
+    pub(super) fn write_at(
+        &self,
+        cx: &Context<'_>,
+        (node, fd): (&Node, BorrowedFd<'_>),
+        offset: u64,
+        data: &[u8],
+    ) -> Result<usize> {
+        // A file that is open is not stale, which spares most writes a system call.
+        let before = (!node.opens.any()).then(|| node.stat()).transpose()?;
+        if data.is_empty() {
+            return Ok(0);
+        }
+        if offset.saturating_add(data.len() as u64) > self.mount.properties.max_file_bytes {
+            return Err(Error::TooLarge);
+        }
+        self.change_contents(cx, (node, fd), before.as_ref(), || {
+            let written = io::retry_on_intr(|| io::pwrite(fd, data, offset)).or_error()?;
+            node.mark_dirty();
+            Ok(written)
         })
     }
 
@@ -224,7 +241,7 @@ impl Local {
                 return Err(Error::TooLarge);
             }
             let cut = || io::retry_on_intr(|| fs::ftruncate(fd, size)).or_error();
-            self.change_contents(cx, (node, fd), &before, cut)
+            self.change_contents(cx, (node, fd), Some(&before), cut)
         })
     }
 

@@ -57,7 +57,7 @@ impl Local {
             if offset.saturating_add(len) > self.mount.properties.max_file_bytes {
                 return Err(Error::TooLarge);
             }
-            self.change_contents(cx, (node, fd), &before, || {
+            self.change_contents(cx, (node, fd), Some(&before), || {
                 let outcome = retry_on_intr(|| change(fd)).or_error();
                 // One that fails may have made a part of its change.
                 node.mark_dirty();

@@ -46,23 +46,24 @@ impl Scheme {
 
     /// Of an open object, or with a `name` of that entry in it.
     pub fn id(self, fd: BorrowedFd<'_>, name: &CStr, stat: &Stat) -> Result<ObjectId> {
-        let inode = stat.inode().to_be_bytes();
         match self {
-            Self::Handle(flags) => {
-                let handle = Handle::at(fd, name, flags).or_error()?;
-                join(&[&[WITH_HANDLE], &inode, &handle.format.to_be_bytes(), handle.bytes()])
-            }
+            Self::Handle(flags) => of_handle(&Handle::at(fd, name, flags).or_error()?, stat),
             Self::Birth => {
                 let born = stat.born();
                 join(&[
                     &[WITH_BIRTH],
-                    &inode,
+                    &stat.inode().to_be_bytes(),
                     &born.seconds.to_be_bytes(),
                     &born.nanos.to_be_bytes(),
                 ])
             }
         }
     }
+}
+
+pub(super) fn of_handle(handle: &Handle, stat: &Stat) -> Result<ObjectId> {
+    let (format, bytes) = handle.parts();
+    join(&[&[WITH_HANDLE], &stat.inode().to_be_bytes(), &format.to_be_bytes(), bytes])
 }
 
 fn join(parts: &[&[u8]]) -> Result<ObjectId> {
@@ -81,7 +82,13 @@ pub(super) fn inode(id: &ObjectId) -> Option<u64> {
 }
 
 pub(super) fn handle(id: &ObjectId) -> Option<Handle> {
+    handle_parts(id).and_then(|(format, bytes)| Handle::new(format, bytes))
+}
+
+/// The kernel handle's type and bytes.
+#[inline]
+pub(super) fn handle_parts(id: &ObjectId) -> Option<(i32, &[u8])> {
     let [WITH_HANDLE, rest @ ..] = id.as_bytes() else { return None };
     let (format, bytes) = rest.get(8..)?.split_first_chunk()?;
-    Handle::new(i32::from_be_bytes(*format), bytes)
+    Some((i32::from_be_bytes(*format), bytes))
 }

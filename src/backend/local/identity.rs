@@ -3,12 +3,13 @@
 use std::cell::RefCell;
 use std::io;
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 use rustix::process::{self, Gid};
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
 use super::sys;
-use crate::backend::{Caller, Error, Result};
+use crate::backend::{Caller, Error, OwnedCaller, Result};
 
 /// Changing ids, and reading and writing for callers whose right is older than a file's mode.
 const NEEDED: CapabilitySet =
@@ -18,28 +19,12 @@ const NOBODY: u32 = 65_534;
 
 thread_local! {
     /// Whom this thread acts as for the whole of a call, and what was changed for that.
-    static ENTERED: RefCell<Option<(Credentials, Switched)>> = const { RefCell::new(None) };
+    static ENTERED: RefCell<Option<(OwnedCaller, Switched)>> = const { RefCell::new(None) };
+    /// Set while that lasts beyond the call, for a run of one caller's writes.
+    static IN_RUN: RefCell<Option<Arc<Identity>>> = const { RefCell::new(None) };
 }
 
-/// A copy of a caller's ids.
-#[derive(PartialEq, Eq)]
-pub(super) struct Credentials {
-    uid: u32,
-    gid: u32,
-    groups: Box<[u32]>,
-}
-
-impl Credentials {
-    pub fn of(caller: &Caller<'_>) -> Self {
-        Self { uid: caller.uid, gid: caller.gid, groups: caller.groups.into() }
-    }
-
-    pub fn caller(&self) -> Caller<'_> {
-        Caller::new(self.uid, self.gid, &self.groups)
-    }
-}
-
-/// The process's own credentials, which every thread has between calls.
+/// The process's own credentials, which every thread has between calls, unless it is in a run.
 pub(super) struct Identity {
     uid: u32,
     gid: u32,
@@ -106,10 +91,22 @@ impl Identity {
     pub fn enter(&self, caller: &Caller<'_>) -> Result<Acting<'_>> {
         let mut acting = self.act_as(caller)?;
         if self.switches && !self.has_entered() {
-            ENTERED.set(Some((Credentials::of(caller), acting.switched)));
+            ENTERED.set(Some(((*caller).into(), acting.switched)));
             acting.has_entered = true;
         }
         Ok(acting)
+    }
+
+    /// Like [`Self::enter`], but it lasts until [`end_run`]. A switch costs several times as much as a
+    /// write, and none is made if the thread acts as `caller` already.
+    pub fn enter_run(self: &Arc<Self>, caller: &Caller<'_>) -> Result<()> {
+        if !ENTERED.with_borrow(|it| it.as_ref().is_some_and(|(who, _)| who.as_caller() == *caller))
+        {
+            end_run();
+            std::mem::forget(self.enter(caller)?);
+            IN_RUN.set(Some(self.clone()));
+        }
+        Ok(())
     }
 
     pub fn has_entered(&self) -> bool {
@@ -119,8 +116,9 @@ impl Identity {
     /// Runs `work` as `other`, whoever has entered. Without one, or if the kernel no longer knows
     /// its ids, `work` runs with the process's own credentials.
     pub fn instead<T>(&self, other: Option<&Caller<'_>>, work: impl FnOnce() -> T) -> T {
-        let is_same = ENTERED
-            .with_borrow(|entered| entered.as_ref().map(|(who, _)| who.caller()).as_ref() == other);
+        let is_same = ENTERED.with_borrow(|entered| {
+            entered.as_ref().map(|(who, _)| who.as_caller()).as_ref() == other
+        });
         if !self.switches || is_same {
             return work();
         }
@@ -133,7 +131,7 @@ impl Identity {
         drop(acting);
         if let Some((who, _)) = &entered {
             // The guard that `enter` gave out undoes this switch.
-            abort_unless(self.act_as(&who.caller()).map(std::mem::forget).is_ok());
+            abort_unless(self.act_as(&who.as_caller()).map(std::mem::forget).is_ok());
         }
         ENTERED.set(entered);
         outcome
@@ -203,6 +201,15 @@ impl Identity {
                     || thread::set_capabilities(None, self.capabilities).is_ok())
                 && (!switched.groups || thread::set_thread_groups(&groups()).is_ok()),
         );
+    }
+}
+
+/// Gives this thread its own credentials back after [`Identity::enter_run`].
+pub(super) fn end_run() {
+    if let Some(identity) = IN_RUN.take()
+        && let Some((_, switched)) = ENTERED.take()
+    {
+        identity.restore(switched);
     }
 }
 

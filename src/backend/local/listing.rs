@@ -15,6 +15,7 @@ use self::cache::Key;
 pub(super) use self::cache::ListingCache;
 use self::window::is_hash;
 use super::Local;
+use super::metadata::{NewPage, Progress};
 use super::node::Node;
 use super::recent::Glance;
 use super::stat::Stat;
@@ -47,7 +48,7 @@ impl Local {
         &self,
         cx: &Context<'_>,
         dir: &Node,
-        cookie: u64,
+        mut cookie: u64,
         details: bool,
         visit: &mut dyn FnMut(DirEntry<'_>) -> ControlFlow<()>,
     ) -> Result<bool> {
@@ -55,11 +56,29 @@ impl Local {
         if !rights.contains(Rights::READ) {
             return Err(Error::AccessDenied);
         }
+        let is_cached =
+            details && rights.contains(Rights::EXECUTE) && self.mount.has_stable_positions;
+        let mut filling = None;
+        if let Some(view) = self.view(cx).filter(|_| is_cached)
+            && let Some(state) = view.dir_state(dir)?
+        {
+            match view.list((dir, state), cookie, visit)? {
+                Progress::Done(at_end) => return Ok(at_end),
+                Progress::At(reached) => cookie = reached,
+            }
+            filling = Some((view, NewPage::new(state, cookie)));
+        }
+        cx.require_blocking()?;
         // Each listing has a descriptor, and so a position, of its own.
         let fd = self.paths.reopen(dir.fd(), LISTING).or_error()?;
         let mut show = |name: &CStr, cookie| {
             let details = details.then(|| match rights.contains(Rights::EXECUTE) {
-                true => self.details(dir, name),
+                true => {
+                    let read = filling
+                        .as_mut()
+                        .and_then(|(view, page)| view.read_entry(page, dir, (name, cookie)));
+                    self.details(cx, dir, name, read)
+                }
                 false => Err(Error::AccessDenied),
             });
             let details = match &details {
@@ -73,11 +92,15 @@ impl Local {
             Ok(visit(DirEntry { name: name.to_bytes(), cookie, details }))
         };
         // A listing that an earlier release has begun by position goes on that way.
-        if self.mount.has_stable_positions || !(cookie == 0 || is_hash(cookie)) {
-            self.list_by_position(fd.as_fd(), cookie, &mut show)
+        let at_end = if self.mount.has_stable_positions || !(cookie == 0 || is_hash(cookie)) {
+            self.list_by_position(fd.as_fd(), cookie, &mut show)?
         } else {
-            self.list_by_hash((dir.id, cx.caller.uid), fd.as_fd(), cookie, &mut show)
+            self.list_by_hash((dir.id, cx.caller.uid), fd.as_fd(), cookie, &mut show)?
+        };
+        if let Some((view, page)) = filling {
+            view.record_page(dir, page, at_end);
         }
+        Ok(at_end)
     }
 
     fn list_by_position(&self, fd: BorrowedFd<'_>, cookie: u64, show: Show<'_>) -> Result<bool> {
@@ -126,14 +149,21 @@ impl Local {
     }
 
     /// The entry is not kept open: a long listing would push out everything else.
-    fn details(&self, dir: &Node, name: &CStr) -> Result<(ObjectId, Attributes)> {
-        let (id, glance) = match self.details_by_name(dir, name) {
+    fn details(
+        &self,
+        cx: &Context<'_>,
+        dir: &Node,
+        name: &CStr,
+        read: Option<(ObjectId, Glance)>,
+    ) -> Result<(ObjectId, Attributes)> {
+        let (id, glance) = match read.or_else(|| self.details_by_name(dir, name)) {
             Some(details) => details,
             None => {
                 let found = self.mount.child(dir.fd(), name.to_bytes(), true)?;
                 (found.id, self.glance(true, || Stat::of_live(&found.fd))?)
             }
         };
+        self.view(cx).inspect(|view| view.compare(&id, &glance.stat));
         self.note_name(dir, name.to_bytes(), &glance.stat, true)?;
         Ok((id, self.attributes_from(&glance, true)?))
     }

@@ -5,6 +5,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::fs::OFlags;
 use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
 
@@ -12,11 +13,12 @@ use super::identity::Acting;
 use super::index::Sighting;
 use super::mount::{self, Found};
 use super::names::check_name;
-use super::node::Node;
+use super::node::{Node, Openness};
+use super::recent::Glance;
 use super::stat::Stat;
 use super::sys::{OrError, PATH_ONLY};
 use super::{Local, id, recent, search};
-use crate::backend::{Context, Error, Kind, Object, ObjectId, Result, Rights};
+use crate::backend::{Context, Error, Kind, Object, ObjectId, OpenAccess, Result, Rights};
 
 /// A millisecond apart.
 const HANDLE_RETRIES: usize = 1000;
@@ -84,6 +86,61 @@ impl Local {
         }
     }
 
+    /// A glance at an object that is no directory, which needs no descriptor. `None` if it takes
+    /// [`Self::node`]: a directory has to be found inside the export.
+    #[inline]
+    pub(super) fn glance_without_node(
+        &self,
+        cx: &Context<'_>,
+        id: &ObjectId,
+    ) -> Result<Option<Glance>> {
+        let Some(view) = self.view(cx) else { return Ok(None) };
+        let mut glance = view.glance(id);
+        if glance.is_none() && *id != self.root.id && !self.cache.has(id) {
+            glance = view.read_again(id);
+            if glance.is_none() {
+                cx.require_blocking()?;
+                let ticket = view.ticket(id).ok_or(Error::Stale)?;
+                let (moment, found) = (self.changes.moment(), self.find(cx, id)?);
+                let stat = found.stat;
+                // With no name to read it by, each change or second would take a helper again.
+                if stat.is_dir() || view.has_entry(id) || !ticket.is_final(&stat) {
+                    self.adopt(found, true)?.extend_inside(now_seconds() + INSIDE_SECONDS);
+                }
+                view.record(ticket, &stat, None);
+                glance = Some(Glance { moment, stat });
+            }
+        }
+        Ok(glance.filter(|glance| !glance.stat.is_dir()))
+    }
+
+    /// Like [`Self::node`], but a file that was just seen is opened without a helper thread.
+    pub(super) fn node_to_open(
+        &self,
+        cx: &Context<'_>,
+        id: &ObjectId,
+        access: OpenAccess,
+    ) -> Result<InUse<'_>> {
+        let open = || {
+            let view = self.view(cx).filter(|_| !self.cache.has(id))?;
+            let stat = view.just_seen(id).or_else(|| Some(view.read_again(id)?.stat))?;
+            (stat.kind() == Kind::File).then_some(())?;
+            // NONBLOCK: another program's lease gives EAGAIN instead of a long wait.
+            let (flags, base) = match access {
+                OpenAccess::Read => {
+                    (OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC, Openness::Read)
+                }
+                OpenAccess::Write => (PATH_ONLY, Openness::PathOnly),
+            };
+            let permit = self.cache.permit(cx.may_block).ok()?;
+            let fd = id::handle(id)?.open(self.mount.root.as_fd(), flags).ok()?;
+            let node =
+                Node::new(Found { fd, stat, id: *id }, base, Some(permit), self.losses.clone());
+            self.cache.insert(node, cx.may_block).ok()
+        };
+        open().map_or_else(|| self.node(cx, id), |node| Ok(InUse { node, _acting: None }))
+    }
+
     /// An entry of `dir` is inside the export as surely as `dir` is, and no more so.
     pub(super) fn inherit_inside(&self, dir: &Node, entry: &Node) {
         entry.extend_inside(match dir.inode == self.root.inode {
@@ -98,7 +155,7 @@ impl Local {
         self.node(cx, id)
     }
 
-    fn find(&self, cx: &Context<'_>, id: &ObjectId) -> Result<Found> {
+    pub(super) fn find(&self, cx: &Context<'_>, id: &ObjectId) -> Result<Found> {
         let found = match &self.index {
             Some(index) => {
                 let inode = id::inode(id).ok_or(Error::Stale)?;
@@ -123,14 +180,14 @@ impl Local {
 
     fn open_by_handle(&self, id: &ObjectId) -> Result<Found> {
         let handle = id::handle(id).ok_or(Error::Stale)?;
-        let mut opened = handle.open(self.mount.root.as_fd());
+        let mut opened = handle.open(self.mount.root.as_fd(), PATH_ONLY);
         // The kernel also says ENOMEM while a new object is being made with this inode number.
         for _ in 0..HANDLE_RETRIES {
             if !matches!(opened, Err(Errno::NOMEM)) {
                 break;
             }
             std::thread::sleep(Duration::from_millis(1));
-            opened = handle.open(self.mount.root.as_fd());
+            opened = handle.open(self.mount.root.as_fd(), PATH_ONLY);
         }
         let found = match opened {
             Ok(fd) => self.mount.identify(fd)?,
@@ -148,7 +205,10 @@ impl Local {
             return Ok(node);
         }
         let permit = self.cache.permit(may_block)?;
-        self.cache.insert(Node::new(found, false, Some(permit), self.losses.clone()), may_block)
+        self.cache.insert(
+            Node::new(found, Openness::PathOnly, Some(permit), self.losses.clone()),
+            may_block,
+        )
     }
 
     /// Tells the index, if there is one, of a name that an object has.
@@ -172,11 +232,32 @@ impl Local {
         let is_checked_first = !uses_hints || self.identity.effective(&cx.caller).uid != 0;
         let check = |now: bool| if now { self.require(cx, dir, Rights::EXECUTE) } else { Ok(()) };
         check(is_checked_first)?;
+        let view = self.view(cx);
+        let state = view.as_ref().map(|view| view.dir_state(dir)).transpose()?.flatten();
+        let cached = view.as_ref().zip(state);
+        if let Some(object) = cached.and_then(|(view, state)| view.find_name((dir, state), name)) {
+            if object.kind != Kind::Directory {
+                return Ok(object);
+            } else if let Some(node) = self.cache.get(&object.id) {
+                self.inherit_inside(dir, &node);
+                return Ok(object);
+            }
+        }
+        let record = |object| {
+            cached.inspect(|&(view, state)| view.record_name(state, name, object));
+            Ok(object)
+        };
         let node = match uses_hints.then(|| self.look_up_again(cx, dir, name)).flatten() {
             Some(node) => node,
             None => {
                 check(!is_checked_first)?;
-                let found = self.mount.child(dir.fd(), name, cx.may_block)?;
+                let (found, is_in_memory) = match &view {
+                    Some(view) => view.open_child(dir, name)?,
+                    None => (self.mount.child(dir.fd(), name, cx.may_block)?, false),
+                };
+                if is_in_memory && !found.stat.is_dir() {
+                    return record(Object { id: found.id, kind: found.stat.kind() });
+                }
                 self.note_name(dir, name, &found.stat, cx.may_block)?;
                 // Its attributes are nearly always asked for next.
                 let node = self.adopt(found, cx.may_block)?;
@@ -187,7 +268,7 @@ impl Local {
             }
         };
         self.inherit_inside(dir, &node);
-        Ok(Object { id: node.id, kind: node.kind })
+        record(Object { id: node.id, kind: node.kind })
     }
 
     /// The kernel knows no name for a file that was opened by handle alone, and marks one that was

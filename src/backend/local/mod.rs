@@ -2,7 +2,8 @@
 //!
 //! Two choices are made at the start, each on its own: whether objects are opened by kernel handle
 //! or found through an index (`locate`), and whether calls are made as the caller or as the
-//! process's user (`identity`). Every call works on descriptors (`node`, `cache`), never on paths.
+//! process's user (`identity`). Every call works on descriptors (`node`, `cache`), never on paths,
+//! unless it can be answered from memory (`metadata`).
 
 mod access;
 mod attributes;
@@ -19,16 +20,19 @@ mod id;
 mod identity;
 mod in_progress;
 mod index;
+mod instance;
 mod lease;
 mod listing;
 mod loans;
 mod locate;
 mod locks;
+mod metadata;
 mod mount;
 mod names;
 mod node;
 mod noexec;
 mod opens;
+mod options;
 mod recent;
 mod search;
 mod stat;
@@ -58,8 +62,11 @@ use self::gate::SyncGate;
 use self::identity::Identity;
 use self::index::Index;
 use self::loans::Loans;
-use self::mount::Mount;
-use self::node::Node;
+use self::metadata::MetadataCache;
+pub use self::metadata::MetadataCacheState;
+use self::mount::{Found, Mount};
+use self::node::{Node, Openness};
+pub use self::options::LocalOptions;
 use self::stat::Stat;
 use self::sys::{FdPaths, OrError};
 use self::watcher::Watcher;
@@ -83,6 +90,9 @@ pub struct Local {
     /// Started by the first watch. Dropped before `cache`, which closes only unused nodes.
     watcher: OnceLock<Watcher>,
     cache: Cache,
+    /// An error says why there is none.
+    metadata: std::result::Result<MetadataCache, &'static str>,
+    direct_io: bool,
     paths: FdPaths,
     changes: ChangeValues,
     loans: Loans,
@@ -97,10 +107,19 @@ impl Local {
     /// All local back ends of a process together keep at most a quarter of `RLIMIT_NOFILE` open,
     /// so raise that limit before the first call. The process's credentials must stay as they are.
     pub fn open(path: impl AsRef<Path>) -> io::Result<Self> {
+        Self::open_with(path, &LocalOptions::default())
+    }
+
+    /// The same with other settings.
+    pub fn open_with(path: impl AsRef<Path>, options: &LocalOptions) -> io::Result<Self> {
         let path = path.as_ref();
-        Self::open_in(path, Pool::common()?).map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot serve {}: {error}", path.display()))
-        })
+        Self::open_in(path, Pool::common()?, options).map_err(naming(path))
+    }
+
+    /// The id of the directory at `path`, if it can be served. This writes nothing, and so does not wait
+    /// on a frozen file system.
+    pub(crate) fn check(path: &Path) -> io::Result<ObjectId> {
+        reach(path).map(|(.., root)| root.id).map_err(naming(path))
     }
 
     /// Whether calls are made as the caller. If not, every caller has the rights of this
@@ -109,28 +128,29 @@ impl Local {
         self.identity.switches()
     }
 
-    fn open_in(path: &Path, pool: Arc<Pool>) -> io::Result<Self> {
-        let top = fs::open(path, sys::LISTING, Mode::empty())
-            .map_err(with_remedy("name a directory that exists and that this user may read"))?;
-        let paths = FdPaths::open().map_err(with_remedy("/proc must be mounted"))?;
-        let identity = Arc::new(Identity::probe()?);
-        let mount = Mount::new(top)?;
-        mount.descend(std::iter::empty(), sys::PATH_ONLY).map_err(with_remedy(
-            "this user must be able to enter the directory, and the kernel must allow openat2",
-        ))?;
+    fn open_in(path: &Path, pool: Arc<Pool>, options: &LocalOptions) -> io::Result<Self> {
+        let (mut mount, paths, identity, root) = reach(path)?;
+        if options.direct_io && !mount.reads_on_ring() {
+            let fault = "direct I/O needs ext4, XFS, Btrfs or F2FS; turn it off";
+            return Err(io::Error::new(io::ErrorKind::Unsupported, fault));
+        }
+        // A splice takes its pages from the page cache.
+        mount.properties.splices &= !options.direct_io;
+        mount.try_out()?;
 
         let losses = Arc::new(AtomicU64::new(0));
-        let root = mount.identify(mount.root.try_clone()?).map_err(io::Error::other)?;
-        let opens_by_handle =
-            id::handle(&root.id).is_some_and(|handle| handle.open(mount.root.as_fd()).is_ok());
+        let opens_by_handle = id::handle(&root.id)
+            .is_some_and(|handle| handle.open(mount.root.as_fd(), sys::PATH_ONLY).is_ok());
         let is_fine = mount.stamps_alike() && change::has_fine_ctime(mount.root.as_fd());
         let pins = if is_fine { 0 } else { change::PINS };
         Ok(Self {
-            root: Arc::new(Node::new(root, true, None, losses.clone())),
-            identity,
+            root: Arc::new(Node::new(root, Openness::Full, None, losses.clone())),
+            identity: Arc::new(identity),
             index: (!opens_by_handle).then(|| Index::new(index::MAX_PLACES)),
             watcher: OnceLock::new(),
             cache: Cache::new(pool),
+            metadata: MetadataCache::new(&mount, opens_by_handle, options.cache_bytes()),
+            direct_io: options.direct_io,
             paths,
             changes: ChangeValues::new(SystemClock, pins),
             loans: Loans::default(),
@@ -139,6 +159,22 @@ impl Local {
             mount,
         })
     }
+}
+
+fn reach(path: &Path) -> io::Result<(Mount, FdPaths, Identity, Found)> {
+    let top = fs::open(path, sys::LISTING, Mode::empty())
+        .map_err(with_remedy("name a directory that exists and that this user may read"))?;
+    let paths = FdPaths::open().map_err(with_remedy("/proc must be mounted"))?;
+    let (identity, mount) = (Identity::probe()?, Mount::new(top)?);
+    mount.descend(std::iter::empty(), sys::PATH_ONLY).map_err(with_remedy(
+        "this user must be able to enter the directory, and the kernel must allow openat2",
+    ))?;
+    let root = mount.identify(mount.root.try_clone()?).map_err(io::Error::other)?;
+    Ok((mount, paths, identity, root))
+}
+
+fn naming(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("cannot serve {}: {error}", path.display()))
 }
 
 fn with_remedy(remedy: &'static str) -> impl Fn(Errno) -> io::Error {
@@ -178,6 +214,9 @@ impl Backend for Local {
     }
 
     fn attributes(&self, cx: &Context<'_>, object: &ObjectId) -> Result<Attributes> {
+        if let Some(glance) = self.glance_without_node(cx, object)? {
+            return self.attributes_from(&glance, cx.may_block);
+        }
         let node = self.node(cx, object)?;
         self.with_glance(cx, &node, |glance| self.attributes_from(glance, cx.may_block))?
     }
@@ -190,7 +229,7 @@ impl Backend for Local {
     }
 
     fn access(&self, cx: &Context<'_>, object: &ObjectId, wanted: Rights) -> Result<Rights> {
-        Ok(self.rights(cx, &*self.node(cx, object)?)? & wanted)
+        Ok(self.rights_on(cx, object)? & wanted)
     }
 
     fn lookup(&self, cx: &Context<'_>, dir: &ObjectId, name: &[u8]) -> Result<Object> {
@@ -209,7 +248,7 @@ impl Backend for Local {
         details: bool,
         visit: &mut dyn FnMut(DirEntry<'_>) -> ControlFlow<()>,
     ) -> Result<bool> {
-        self.list(cx, &*self.node_blocking(cx, dir)?, cookie, details, visit)
+        self.list(cx, &*self.node(cx, dir)?, cookie, details, visit)
     }
 
     fn read_link(&self, cx: &Context<'_>, link: &ObjectId) -> Result<Vec<u8>> {
@@ -263,7 +302,7 @@ impl Backend for Local {
         file: &ObjectId,
         access: OpenAccess,
     ) -> Result<OpenGuard> {
-        self.open_file(cx, &*self.node(cx, file)?, access)
+        self.open_file(cx, &*self.node_to_open(cx, file, access)?, access)
     }
 
     fn read(
@@ -384,5 +423,13 @@ impl Backend for Local {
 
     fn write_losses(&self) -> u64 {
         self.losses.load(Ordering::SeqCst)
+    }
+
+    fn metadata_cache(&self) -> Option<MetadataCacheState> {
+        Some(self.metadata_cache_state())
+    }
+
+    fn asynchronous(self: Arc<Self>) -> Option<Arc<dyn super::asynchronous::AsyncBackend>> {
+        Some(self)
     }
 }

@@ -12,7 +12,7 @@ use super::id::Scheme;
 use super::listing::ListingCache;
 use super::stat::Stat;
 use super::sys::{self, CONFINED, OrError, PATH_ONLY};
-use crate::backend::{Error, ObjectId, Properties, Result, Usage};
+use crate::backend::{Device, Error, ObjectId, Properties, Result, Usage};
 
 const EXT4: u32 = 0xef53;
 const XFS: u32 = 0x5846_5342;
@@ -82,14 +82,11 @@ impl Mount {
         let properties = Properties {
             answers_inline: is_local,
             splices: is_local,
-            has_xattrs: super::xattrs::are_supported(root.as_fd()),
-            clone_block_bytes: super::extents::can_clone(root.as_fd())
-                .then_some(totals.f_bsize as u32),
             max_name_bytes: usual.max_name_bytes.min(totals.f_namelen as u32),
-            // Going past the first of these limits would end the process with SIGXFSZ.
-            max_file_bytes: (getrlimit(Resource::Fsize).current.into_iter())
-                .chain(largest_offset(root.as_fd()))
-                .fold(usual.max_file_bytes, u64::min),
+            // Going past the process's limit would end it with SIGXFSZ.
+            max_file_bytes: usual
+                .max_file_bytes
+                .min(getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX)),
             time_step_nanos: if root_stat.changed().nanos == 0 { 1_000_000_000 } else { 1 },
             ..usual
         };
@@ -111,6 +108,17 @@ impl Mount {
         })
     }
 
+    /// Completes `properties`. It makes files without a name, and so waits on a frozen file system.
+    pub fn try_out(&mut self) -> io::Result<()> {
+        let (root, properties) = (self.root.as_fd(), &mut self.properties);
+        let block_bytes = fs::fstatfs(root)?.f_bsize as u32;
+        properties.has_xattrs = super::xattrs::are_supported(root);
+        properties.clone_block_bytes = super::extents::can_clone(root).then_some(block_bytes);
+        properties.max_file_bytes =
+            properties.max_file_bytes.min(largest_offset(root).unwrap_or(u64::MAX));
+        Ok(())
+    }
+
     /// Whether a fine ctime, if there is one, is known to come with every kind of change. It does
     /// not on tmpfs, where a link gives the directory the file's stamp, which may be the old one.
     pub fn stamps_alike(&self) -> bool {
@@ -120,6 +128,21 @@ impl Mount {
     /// Whether no two objects have one inode number at a time. An overlay's layers can.
     pub fn has_unique_inodes(&self) -> bool {
         self.counts_links
+    }
+
+    /// Whether every change passes through this kernel's own calls, and opening a file whose inode is in
+    /// memory waits for nothing.
+    pub fn is_in_kernel(&self) -> bool {
+        [EXT4, XFS, BTRFS, F2FS, TMPFS].contains(&self.magic) && self.scheme == Scheme::Handle(0)
+    }
+
+    /// Whether io_uring can wait for a read without a thread.
+    pub fn reads_on_ring(&self) -> bool {
+        [EXT4, XFS, BTRFS, F2FS].contains(&self.magic)
+    }
+
+    pub fn home_device(&self) -> Device {
+        self.root_stat.home_device
     }
 
     pub fn is_tmpfs(&self) -> bool {
@@ -148,9 +171,13 @@ impl Mount {
 
     /// Opens an entry of a directory, path only. A mount point is denied.
     pub fn child(&self, dir: BorrowedFd<'_>, name: &[u8], may_block: bool) -> Result<Found> {
+        self.identify(self.open_child(dir, name, may_block)?)
+    }
+
+    pub fn open_child(&self, dir: BorrowedFd<'_>, name: &[u8], may_block: bool) -> Result<OwnedFd> {
         let resolve = if may_block { CONFINED } else { CONFINED | ResolveFlags::CACHED };
         match fs::openat2(dir, name, PATH_ONLY, Mode::empty(), resolve) {
-            Ok(fd) => self.identify(fd),
+            Ok(fd) => Ok(fd),
             Err(Errno::AGAIN) if !may_block => Err(Error::WouldBlock),
             Err(Errno::XDEV) => Err(Error::AccessDenied),
             Err(errno) => Err(Error::from_errno(errno)),

@@ -12,7 +12,7 @@ use super::caller_files::CallerFile;
 use super::change::{self, Clock, SystemClock};
 use super::id::Scheme;
 use super::mount::Found;
-use super::node::Node;
+use super::node::{Node, Openness};
 use super::stat::Stat;
 use super::sys::{self, CONFINED, OrError, PATH_ONLY};
 use super::watching::Own;
@@ -74,7 +74,8 @@ impl Local {
             callers_file = Some(CallerFile::created((fd, permit), (&self.identity, &user)));
         }
         let is_open = new == NewObject::File && !is_callers;
-        let node = Node::new(found, is_open, Some(permit), self.losses.clone());
+        let base = if is_open { Openness::Full } else { Openness::PathOnly };
+        let node = Node::new(found, base, Some(permit), self.losses.clone());
         let node = self.cache.insert(node, true)?;
         if let Some(file) = callers_file {
             node.caller_files.add(file);

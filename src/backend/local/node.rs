@@ -61,6 +61,8 @@ pub(super) struct Io {
     base: Openness,
     reader: OnceLock<Descriptor>,
     writer: OnceLock<Descriptor>,
+    /// For reading with `O_DIRECT`.
+    direct: OnceLock<Descriptor>,
 }
 
 impl Io {
@@ -71,6 +73,14 @@ impl Io {
     /// Keeps `fd` for `purpose`, unless another thread was first.
     pub fn keep(&self, purpose: Purpose, fd: OwnedFd, permit: Permit) -> BorrowedFd<'_> {
         self.slot(purpose).get_or_init(|| Descriptor { fd, _permit: Some(permit) }).fd.as_fd()
+    }
+
+    pub fn direct(&self) -> Option<BorrowedFd<'_>> {
+        self.direct.get().map(|direct| direct.fd.as_fd())
+    }
+
+    pub fn keep_direct(&self, fd: OwnedFd, permit: Permit) -> BorrowedFd<'_> {
+        self.direct.get_or_init(|| Descriptor { fd, _permit: Some(permit) }).fd.as_fd()
     }
 
     fn slot(&self, purpose: Purpose) -> &OnceLock<Descriptor> {
@@ -108,6 +118,8 @@ impl Idleness {
 
 pub(super) struct Node {
     pub id: ObjectId,
+    /// For the places of a directory's entries.
+    shared_id: Option<Arc<ObjectId>>,
     pub kind: Kind,
     pub inode: u64,
     /// No other node of this process ever has it.
@@ -143,7 +155,7 @@ pub(super) struct Node {
 impl Node {
     pub fn new(
         found: Found,
-        is_open: bool,
+        base: Openness,
         permit: Option<Permit>,
         losses: Arc<AtomicU64>,
     ) -> Self {
@@ -151,13 +163,15 @@ impl Node {
         Self {
             serial: COUNT.fetch_add(1, Ordering::Relaxed),
             id: found.id,
+            shared_id: found.stat.is_dir().then(|| Arc::new(found.id)),
             kind: found.stat.kind(),
             inode: found.stat.inode(),
             base: Descriptor { fd: found.fd, _permit: permit },
             io: RwLock::new(Io {
-                base: if is_open { Openness::Full } else { Openness::PathOnly },
+                base,
                 reader: OnceLock::new(),
                 writer: OnceLock::new(),
+                direct: OnceLock::new(),
             }),
             caller_files: CallerFiles::default(),
             opens: Arc::default(),
@@ -179,6 +193,10 @@ impl Node {
     /// A descriptor that names the object, but may be unfit for I/O.
     pub fn fd(&self) -> BorrowedFd<'_> {
         self.base.fd.as_fd()
+    }
+
+    pub fn shared_id(&self) -> Arc<ObjectId> {
+        self.shared_id.clone().unwrap_or_else(|| Arc::new(self.id))
     }
 
     pub fn require_file(&self) -> Result<()> {
@@ -204,7 +222,9 @@ impl Node {
 
     /// How many it holds. Does not wait for `io`, and may count too few while that is being changed.
     pub fn descriptors(&self) -> usize {
-        let extras = |io: &Io| io.reader.get().into_iter().chain(io.writer.get()).count();
+        let extras = |io: &Io| {
+            [&io.reader, &io.writer, &io.direct].into_iter().filter_map(OnceLock::get).count()
+        };
         1 + self.io.try_read().map_or(0, |io| extras(&io)) + self.caller_files.count()
     }
 
@@ -281,6 +301,7 @@ impl Node {
             self.flush_through(io);
         }
         io.reader.take();
+        io.direct.take();
         io.writer.take();
         self.caller_files.take_all();
     }

@@ -64,11 +64,6 @@ fn keep(cx: &Context<'_>, node: &Node, glance: Glance) {
     }
 }
 
-/// The size that a live file has had at some time since the request arrived, if that is known.
-pub(super) fn size_since_arrival(cx: &Context<'_>, node: &Node) -> Option<u64> {
-    recall(node, cx.steps?.1, |glance| glance.stat.size)
-}
-
 fn with_hint<T>(dir: &Node, name: &[u8], visit: impl FnOnce(&mut Hint, u64) -> T) -> T {
     let key = FixedState::default().hash_one((dir.serial, name));
     NAMES.with_borrow_mut(|hints| {
@@ -83,6 +78,13 @@ pub(super) fn note_lookup(dir: &Node, name: &[u8], node: &Arc<Node>) {
 }
 
 impl Local {
+    /// The size that a live file has had at some time since the request arrived, if that is known.
+    pub(super) fn size_since_arrival(&self, cx: &Context<'_>, node: &Node) -> Option<u64> {
+        let size = |glance: &Glance| glance.stat.size;
+        recall(node, cx.steps?.1, size)
+            .or_else(|| self.view(cx)?.glance(&node.id).as_ref().map(size))
+    }
+
     pub(super) fn glance(
         &self,
         may_block: bool,
@@ -101,6 +103,11 @@ impl Local {
         if let Some(seen) = cx.steps.and_then(|(since, _)| recall(node, since, &look)) {
             return Ok(seen);
         }
+        if let Some(glance) = self.view(cx).and_then(|view| view.glance(&node.id)) {
+            let seen = look(&glance);
+            keep(cx, node, glance);
+            return Ok(seen);
+        }
         self.with_new_glance(cx, node, look)
     }
 
@@ -110,7 +117,10 @@ impl Local {
         node: &Node,
         look: impl Fn(&Glance) -> T,
     ) -> Result<T> {
+        let view = self.view(cx);
+        let ticket = view.as_ref().and_then(|view| view.ticket(&node.id));
         let glance = self.glance(cx.may_block, || node.stat())?;
+        view.zip(ticket).inspect(|(view, ticket)| view.record(*ticket, &glance.stat, None));
         let seen = look(&glance);
         keep(cx, node, glance);
         Ok(seen)
@@ -137,6 +147,7 @@ impl Local {
             };
             hint.until_seconds = now + HINT_SECONDS;
             node.since_use.reset();
+            self.view(cx).inspect(|view| view.compare(&node.id, &glance.stat));
             keep(cx, &node, glance);
             Some(node)
         })

@@ -11,7 +11,7 @@ use crate::backend::{Device, Error, Kind, Result, Timestamp};
 const WANTED: StatxFlags =
     StatxFlags::BASIC_STATS.union(StatxFlags::BTIME).union(StatxFlags::MNT_ID);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Stat {
     inode: u64,
     pub size: u64,

@@ -73,19 +73,20 @@ impl Handle {
         Ok(handle)
     }
 
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes[..self.len as usize]
+    /// Its type and its bytes.
+    pub fn parts(&self) -> (i32, &[u8]) {
+        (self.format, &self.bytes[..self.len as usize])
     }
 
-    /// Opens the object, path only, on the mount that holds `mount`.
-    pub fn open(&self, mount: BorrowedFd<'_>) -> Result<OwnedFd> {
+    /// Opens the object on the mount that holds `mount`.
+    pub fn open(&self, mount: BorrowedFd<'_>, flags: OFlags) -> Result<OwnedFd> {
         // SAFETY: `self` is a `file_handle` whose `len` never exceeds the bytes that follow it.
         let fd = check(unsafe {
             libc::syscall(
                 libc::SYS_open_by_handle_at,
                 mount.as_raw_fd(),
                 &raw const *self,
-                PATH_ONLY.bits(),
+                flags.bits(),
             )
         })?;
         // SAFETY: the kernel has just made this descriptor, so nothing else owns it.

@@ -19,7 +19,9 @@ fn cx() -> Context<'static> {
 }
 
 fn small(dir: &TempDir) -> Local {
-    let mut local = Local::open_in(dir.path(), Pool::new(DESCRIPTORS).unwrap()).unwrap();
+    let mut local =
+        Local::open_in(dir.path(), Pool::new(DESCRIPTORS).unwrap(), &LocalOptions::default())
+            .unwrap();
     local.index = Some(Index::new(PLACES));
     local
 }

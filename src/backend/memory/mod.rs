@@ -14,7 +14,7 @@ mod tests;
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::ControlFlow;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use self::names::Place;
 use self::node::{Content, Node, now};
@@ -131,6 +131,10 @@ impl fmt::Debug for Memory {
 }
 
 impl Backend for Memory {
+    fn asynchronous(self: Arc<Self>) -> Option<Arc<dyn super::asynchronous::AsyncBackend>> {
+        Some(self)
+    }
+
     fn root(&self) -> ObjectId {
         self.id(Table::ROOT)
     }

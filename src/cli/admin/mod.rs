@@ -175,6 +175,11 @@ fn print_status(status: &Status) -> Result {
             export.state.replace('-', " ")
         ))?;
     }
+    for export in &status.exports {
+        if let Some(why) = export.metadata_cache.as_ref().and_then(|it| it.off_because.as_ref()) {
+            print_line(format_args!("\n{} has no metadata cache: {why}.", export.name))?;
+        }
+    }
     let rows = status.cores.iter().map(|core| {
         [
             core.cpu.to_string(),

@@ -6,7 +6,6 @@ use crate::namespace::Node;
 use crate::ops::context::Compound;
 use crate::ops::permissions::permissions_of;
 use crate::proto::{Ace, Delegation, ReadDelegation, SpaceLimit, StateId, WriteDelegation, want};
-use crate::runtime::Pace;
 use crate::state::{Access, Offer, OwnerLabel, Proposal, Share};
 
 /// Allows nothing, so the client asks with ACCESS for each user.
@@ -75,12 +74,14 @@ pub(super) async fn new<'c>(
         let interest = if access == Access::Write { Interest::Write } else { Interest::Read };
         let alarm = Alarm::new(cx.shared().post.alarm_for(&held));
         let watch =
-            storage.call(Pace::Brief, |backend, cx| backend.watch(cx, &file.id, interest, &alarm));
+            storage.query(&file.id, |backend, cx| backend.watch(cx, &file.id, interest, &alarm));
         delegation.keep_watch(Box::new(watch.await.ok()?));
         let attributes = storage.attributes(&file.id).await.ok()?;
         delegation.set_base_change(attributes.change);
         delegation.set_permissions(permissions_of(&attributes));
         table.place(&table.resume_offer(&held, cx.now).await?, false, cx.now).then_some(())?;
+        // An overdue change has no request any longer, so nothing would recall the delegation for it.
+        (!file.export.overdue.has_running_change()).then_some(())?;
         let Some((dir, name)) = name else { return Some(()) };
         // The client will take the name for granted too, and it may have moved before all this.
         (storage.lookup(&dir.id, name).await.ok()?.id == file.id).then_some(())

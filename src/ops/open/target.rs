@@ -6,7 +6,6 @@ use crate::ops::context::check_name;
 use crate::ops::set_attributes::{NewAttributes, TIMES};
 use crate::ops::storage::{Storage, change_info};
 use crate::proto::{Attr, Bitmap, ChangeInfo, CreateHow, Status, Verifier};
-use crate::runtime::Pace;
 use crate::state::Permissions;
 
 /// How often a name may come and go under one OPEN before the client is told to try again.
@@ -79,8 +78,8 @@ async fn find_or_create<'c>(
     let unchecked = matches!(how, CreateHow::Unchecked(_));
     // Most names are new, and finding that out would take a helper thread of its own.
     let looks_first = unchecked
-        && (!dir.export.properties.answers_inline
-            || storage.call_at_once(|backend, cx| backend.lookup(cx, &dir.id, name)).is_ok());
+        && !storage.may_await_retry((&dir.id, name))
+        && (!dir.export.properties.answers_inline || storage.finds_at_once(&dir.id, name));
     for attempt in 0..ATTEMPTS {
         let made = match looks_first && attempt == 0 {
             true => Err(Status::Exist),
@@ -88,6 +87,8 @@ async fn find_or_create<'c>(
         };
         let refusal = match made {
             Ok(created) => return finish(storage, dir, name, &initial, created).await,
+            // The file may yet be made, and must not pass for another's then.
+            Err(Status::Delay) => return Err(Status::Delay),
             Err(status) => status,
         };
         // Why no file could be made counts only if there is none.
@@ -142,10 +143,7 @@ async fn make<'c>(
     if initial.size > Some(dir.export.properties.max_file_bytes) {
         return Err(Status::FBig);
     }
-    let created = storage.call(Pace::Brief, |backend, cx| {
-        backend.create(cx, &dir.id, name, NewObject::File, &initial.changes)
-    });
-    created.await
+    Ok(storage.create(&dir.id, name, NewObject::File, &initial.changes).await?.value)
 }
 
 /// Gives a new file its size, and makes it stable.
@@ -160,17 +158,13 @@ async fn finish<'c>(
         if let Err(status) = storage.set_size(&created.id, size).await {
             if storage.lookup(&dir.id, name).await.is_ok_and(|found| found.id == created.id) {
                 // If that fails too, the first error is still the one to report.
-                let _ = storage
-                    .call(Pace::Brief, |backend, cx| backend.remove(cx, &dir.id, name))
-                    .await;
+                let _ = storage.remove(&dir.id, name).await;
             }
             return Err(status);
         }
         // That has moved the time, and may have cleared set-id bits.
         let again = Changes { uid: None, gid: None, ..initial.changes };
-        storage
-            .call(Pace::Brief, |backend, cx| backend.set_attributes(cx, &created.id, &again))
-            .await?;
+        storage.set_attributes(&created.id, &again).await?;
     }
     storage.settle(&created.id).await?;
     storage.settle(&dir.id).await?;

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::path::Path;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
@@ -21,8 +22,18 @@ const RULE_KEYS: &[&str] = &[
     "privileged_ports",
     "security",
 ];
-const EXPORT_KEYS: &[&str] =
-    &["name", "path", "sync", "delegations", "replicas", "standby", "rule"];
+const EXPORT_KEYS: &[&str] = &[
+    "name",
+    "path",
+    "sync",
+    "delegations",
+    "direct_io",
+    "metadata_cache_bytes",
+    "storage_deadline_seconds",
+    "replicas",
+    "standby",
+    "rule",
+];
 const REFERRAL_KEYS: &[&str] = &["name", "locations", "clients"];
 const CLIENTS_EXAMPLE: &str = "[\"192.0.2.0/24\"]";
 
@@ -101,6 +112,13 @@ pub(super) fn add_export(
     let mut export = clients.into_iter().fold(export.at(name).rule(usual.clone()), Export::allow);
     table.update("sync", &mut export.sync, Value::flag)?;
     table.update("delegations", &mut export.delegations, Value::flag)?;
+    table.update("direct_io", &mut export.local.direct_io, Value::flag)?;
+    table.update("metadata_cache_bytes", &mut export.local.metadata_cache_bytes, |value| {
+        value.number_or(0..=u32::MAX, |bytes| bytes as usize, parse::bytes).map(Some)
+    })?;
+    table.update("storage_deadline_seconds", &mut export.storage_deadline, |value| {
+        value.seconds(1..=3600).map(|seconds| Duration::from_secs(seconds.into()))
+    })?;
     export.locations = table.items("replicas").iter().map(location).collect::<Result<_>>()?;
     let mut ruled = HashSet::new();
     for section in table.items("rule") {

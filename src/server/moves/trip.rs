@@ -149,6 +149,7 @@ impl<'e> Trip<'e> {
         self.slot.store.volume.set_frozen(true);
         self.estate.edit(self.slot.key, |slot| slot.standing = Standing::Frozen(turnstile.clone()));
         wait_until("a request", || turnstile.is_empty())?;
+        wait_until("a storage call", || self.slot.store.overdue.running() == 0)?;
         self.flush()?;
         let store = &self.slot.store;
         let top = store.backend.attributes(&OWN_CALL, &store.root);

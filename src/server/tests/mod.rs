@@ -13,10 +13,13 @@ mod durability;
 mod fixture;
 mod freshness;
 mod full_disk;
+mod hung_storage;
 mod io;
 #[cfg(feature = "kerberos")]
 mod kerberos;
 mod large_reads;
+mod local_changes;
+mod local_io;
 mod locks;
 mod metrics;
 mod moves;

@@ -14,12 +14,14 @@ use trunkline_rdma::verbs::{
 use trunkline_rdma::{CallLayout, Settings};
 
 use super::INLINE_BYTES;
-use super::exchange::{Arrival, Call, Exchange, Refusal, ReplyTerms, lay_out_call, lay_out_reply};
+use super::exchange::{
+    Arrival, Call, Exchange, Fetched, Refusal, ReplyTerms, lay_out_call, lay_out_reply,
+};
 use super::memory::{Memory, Rooms, Shortage};
 use super::poller::Poller;
 use super::reverse_credit::ReverseCredit;
+use crate::transport::Room;
 use crate::transport::lobby::Seat;
-use crate::transport::outgoing::Payload;
 use crate::transport::{BackChannel, FAREWELL_SECONDS, Hangup, Outgoing, Peer, Service, contained};
 
 /// How long a peer has to complete the handshake.
@@ -44,7 +46,7 @@ enum Token {
 }
 
 /// A call that can run, with its bytes if they are not in its receive buffer.
-pub(super) type Runnable = (Exchange, Option<Payload>);
+pub(super) type Runnable = (Exchange, Option<Fetched>);
 
 pub(super) struct Connection<S> {
     poller: Rc<Poller<S>>,
@@ -152,7 +154,11 @@ impl<S: Service> Connection<S> {
     }
 
     /// Called once a second.
-    pub fn tick(&self) {
+    pub fn tick(self: &Rc<Self>) {
+        // An overdue storage call gives its memory back with no completion.
+        if !self.waiting.borrow().is_empty() {
+            self.poller.attend(self);
+        }
         self.quiet_seconds.update(|seconds| seconds + 1);
         self.farewell.update(|seconds| seconds.map(|seconds| seconds + 1));
         self.stalled_seconds.update(|seconds| if self.is_busy() { seconds + 1 } else { 0 });
@@ -222,8 +228,8 @@ impl<S: Service> Connection<S> {
 
     fn fetched(&self, exchange: Exchange, bytes: Buffer) {
         let request = match self.memory.calls_are_exposed() {
-            true => Payload::Pooled(self.poller.core.buffers.copy_of(&bytes)),
-            false => Payload::Registered(bytes),
+            true => Fetched::Copied(self.poller.core.buffers.copy_of(&bytes).share()),
+            false => Fetched::in_place(bytes),
         };
         self.runnable.borrow_mut().push_back((exchange, Some(request)));
     }
@@ -286,11 +292,13 @@ impl<S: Service> Connection<S> {
     pub async fn answer(self: Rc<Self>, (exchange, fetched): Runnable) {
         let Exchange { call: Call { header, inline_at, .. }, message, mut answer, rooms } =
             exchange;
-        let request = fetched.as_ref().map_or(&message[inline_at..], Payload::as_ref);
+        let whole = fetched.as_ref().map(Fetched::to_bytes);
+        let request = whole.as_deref().unwrap_or(&message[inline_at..]);
         let (xid, invalidate) =
             (header.xid, header.chunks.only_key().filter(|_| self.terms.may_invalidate));
         let mut reply = self.spare.take();
-        reply.rooms.extend(rooms.writes.into_iter().map(|room| room.map(Payload::Registered)));
+        reply.rooms.extend(rooms.writes.into_iter().map(|room| room.map(Room::Registered)));
+        reply.call = whole.clone();
         let mut writes = None;
         // RFC 8166 §4.5.2: the two headers must have one xid.
         if request.starts_with(&xid.to_be_bytes()) {
@@ -314,6 +322,7 @@ impl<S: Service> Connection<S> {
         reply.truncate(0);
         reply.shrink_to(SPARE_BYTES);
         reply.rooms.clear();
+        reply.call = None;
         self.spare.set(reply);
         // Even a closed connection has given memory back that others may be waiting for.
         self.poller.attend(&self);

@@ -1,13 +1,15 @@
 //! One call and its reply, between the wire's form and the service's.
 
+use bytes::Bytes;
 use trunkline_rdma::verbs::Buffer;
 use trunkline_rdma::{
     CallLayout, Chunk, Chunks, Fault, Form, Header, ReplyPlan, Unreadable, VERSION,
 };
 
 use super::memory::{MAX_WRITE_CHUNKS, Rooms};
+use crate::runtime::SharedBuffer;
 use crate::transport::Outgoing;
-use crate::transport::outgoing::Payload;
+use crate::transport::outgoing::{Payload, Room};
 
 /// A message that has to be answered.
 pub(super) struct Arrival {
@@ -93,6 +95,32 @@ pub(super) struct Exchange {
     pub rooms: Rooms,
 }
 
+/// A whole call, with the read chunks that have been fetched.
+pub(super) enum Fetched {
+    InPlace(Bytes),
+    /// Out of memory that the peer could write again.
+    Copied(SharedBuffer),
+}
+
+impl Fetched {
+    pub fn in_place(buffer: Buffer) -> Self {
+        struct Owner(Buffer);
+        impl AsRef<[u8]> for Owner {
+            fn as_ref(&self) -> &[u8] {
+                &self.0
+            }
+        }
+        Self::InPlace(Bytes::from_owner(Owner(buffer)))
+    }
+
+    pub fn to_bytes(&self) -> Bytes {
+        match self {
+            Self::InPlace(bytes) => bytes.clone(),
+            Self::Copied(buffer) => buffer.to_bytes(),
+        }
+    }
+}
+
 /// What is agreed for all replies of a connection.
 #[derive(Clone, Copy)]
 pub(super) struct ReplyTerms {
@@ -148,15 +176,13 @@ pub(super) fn lay_out_reply(
     {
         match (payload, room.take()) {
             _ if chunk.bytes() == 0 => {}
-            (Payload::Registered(data), _) => writes.push((data, chunk)),
+            (Payload::Own(Room::Registered(data)), _) => writes.push((data, chunk)),
             // The call asked for more than its chunk holds, but the result is short enough.
-            (Payload::Pooled(data), Some(Payload::Registered(mut room)))
-                if room.len() >= data.len() =>
-            {
-                room[..data.len()].copy_from_slice(&data);
+            (data, Some(Room::Registered(mut room))) if room.len() >= data.as_ref().len() => {
+                room[..data.as_ref().len()].copy_from_slice(data.as_ref());
                 writes.push((room, chunk));
             }
-            (Payload::Pooled(_), _) => return Err(Fault::Chunk),
+            _ => return Err(Fault::Chunk),
         }
     }
     writes.extend(long_reply.zip(chunks.reply));

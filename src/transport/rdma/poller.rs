@@ -169,7 +169,7 @@ impl<S: Service> Poller<S> {
     async fn run(self: Rc<Self>) {
         let mut slot = Box::pin(None);
         let mut start = |connection: &Rc<Connection<S>>, call: Runnable| {
-            let bytes = call.1.as_ref().map_or(call.0.message.len(), |it| it.as_ref().len());
+            let bytes = call.1.as_ref().map_or(call.0.message.len(), |it| it.to_bytes().len());
             S::batch(bytes, || self.core.run_or_spawn(&mut slot, connection.clone().answer(call)));
         };
         let (mut news, mut busy_at) = (None, Instant::now());

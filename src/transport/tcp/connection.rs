@@ -9,12 +9,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use either::Either;
 use socket2::Socket;
 
 use super::framing::{Reassembler, TooLong};
 use super::pressure::{Pressure, Reader};
 use crate::rpc::{AuthStatus, Fragment, MARK_BYTES, Refusal, Reply};
-use crate::runtime::{Buffer, Core, Gather, Pipe, Signal};
+use crate::runtime::{Buffer, Core, Gather, Pipe, SharedBuffer, Signal};
 use crate::transport::outgoing::Payload;
 use crate::transport::{BackChannel, FAREWELL_SECONDS, Hangup, Outgoing, Peer, Service, contained};
 use crate::xdr::{Decoder, Message, padding};
@@ -38,6 +39,9 @@ const TIGHT_RECORD_SECONDS: u32 = 10;
 
 /// From this size on, the rest of a fragment is received in place.
 const DIRECT_RECEIVE_BYTES: usize = 16 << 10;
+
+/// From this size on, a back end gets a WRITE's data without a copy.
+const SHARED_CALL_BYTES: usize = 2 << 10;
 
 /// The seconds that are left, if it runs.
 #[derive(Default)]
@@ -301,11 +305,17 @@ impl<S: Service> Connection<S> {
     async fn answer(self: Rc<Self>, request: Buffer) {
         let mut reply = self.pressure.empty_reply();
         (reply.may_end_in_pipe, reply.is_frugal) = (self.is_nonblocking, self.pressure.is_tight());
+        let request: Either<Buffer, SharedBuffer> = match request.len() {
+            ..SHARED_CALL_BYTES => Either::Left(request),
+            _ => Either::Right(request.share()),
+        };
+        reply.call = request.as_ref().right().map(SharedBuffer::to_bytes);
         let outcome = if self.admitted {
             contained(pin!(self.service.call(&self.peer, &request, &mut reply))).await
         } else {
             turn_away(&request, &mut reply)
         };
+        reply.call = None;
         match outcome {
             Ok(()) => self.queue(reply),
             Err(Hangup) => self.close(Shutdown::Both),
