@@ -6,6 +6,7 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use trunkline::backend::conformance::{self, Options};
 use trunkline::backend::{Backend, Local, ObjectId};
 
 use crate::export::{Mode, ROOT, set_mode};
@@ -71,6 +72,19 @@ fn conforms_on_overlayfs() {
     on_overlay([0, 0], |top| {
         set_mode(&top, 0o777);
         conforms(&Local::open(top).unwrap());
+    });
+}
+
+/// An overlay does not show that an object has lost its last name, so the back end has to tell.
+#[test]
+fn a_directory_that_renames_race_for_is_not_taken_for_removed() {
+    on_overlay([0, 0], |top| {
+        set_mode(&top, 0o777);
+        let local = Local::open(top).unwrap();
+        for _ in 0..40 {
+            let report = conformance::run(&local, Options::each_caller().only("crossing_renames"));
+            assert!(report.passed(), "{report}");
+        }
     });
 }
 

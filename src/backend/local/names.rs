@@ -243,7 +243,12 @@ impl Local {
     /// Forgets an object if the name that it has just lost was its last, unless it is open.
     fn note_unlinked(&self, victim: Found, kept: Option<Arc<Node>>) {
         let had_one_name = victim.stat.is_dir() || victim.stat.links <= 1;
-        let is_gone = (had_one_name && !self.mount.counts_links)
+        // Another call may have moved it away before this one took the name.
+        let has_moved = || {
+            let path = self.mount.is_local.then(|| self.paths.path(victim.fd.as_fd()).ok());
+            path.flatten().is_some_and(|path| !path.ends_with(b" (deleted)"))
+        };
+        let is_gone = (had_one_name && !self.mount.counts_links && !has_moved())
             || Stat::of_live(&victim.fd).is_err_and(|error| error == Error::Stale);
         if !is_gone {
             return;
