@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# What the two parts of scripts/bench share. Each sets `work`, a directory for servers and logs;
+# What the parts of scripts/bench share. Each sets `work`, a directory for servers and logs;
 # `results`, a file that gets a line of JSON for each run; and `place`, the heading for those.
 
 readonly ROUNDS=3 TURN_SECONDS=0.025
@@ -35,11 +35,10 @@ start() {
     die "$1 did not start; the end of its log is above"
 }
 
-# start_trunkline NAME ADDRESS:PORT [FLAG...]
+# start_trunkline NAME DIRECTORY ADDRESS:PORT [FLAG...]
 start_trunkline() {
-    mkdir "$work/$1"
-    start "$1" "${2#*:}" "$trunkline" serve "$work/$1" --listen "$2" --cores "$server_core" \
-        --state-dir "$work/$1-state" --no-root-squash "${@:3}"
+    start "$1" "${3#*:}" "$trunkline" serve "$2" --listen "$3" --cores "$server_core-$server_core" \
+        --state-dir "$work/$1-state" "${@:4}"
 }
 
 # record ROW SERVER FILTER COMMAND...: runs a client, of whose JSON the filter makes one result.
@@ -55,9 +54,10 @@ record() {
 
 # measure ROW SERVER TARGET FLAG...
 measure() {
-    record "$1" "$2" '.results[0] | {rate: .ops_per_second, p50: .latency_micros.p50,
+    record "$1" "$2" '.results[0] | {p50: .latency_micros.p50,
+        rate: (if .workload == "tree-readdir" then .entries_per_second else .ops_per_second end),
         cpu: .server_cpu_micros, bytes: .transfer_bytes}' \
-        "$trunkline" bench "${@:3}" --seconds "$run_seconds" --warm-up 0.5 --json
+        "$trunkline" bench "${@:3}" --seconds "$run_seconds" --warm-up "${warm_up_seconds:-0.5}" --json
 }
 
 # compare_versions ROW TARGET FLAG...: 4.1's rate over 4.0's. The two differ by less than a machine's

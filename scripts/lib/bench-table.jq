@@ -4,11 +4,13 @@ include "bench-rows";
 def line: "| " + join(" | ") + " |";
 
 [rows] | in_order(.place)[] as $place | map(select(.place == $place))
-| any(.sessions.rate) as $is_host
+| any(.floor.rate) as $has_floor | any(.sessions.rate) as $has_sessions
 | "",
   ([$place, "Trunkline", .[0].peer.name, "Ratio", "Trunkline CPU", "\(.[0].peer.name) CPU"]
-      + if $is_host then ["Floor", "4.1 / 4.0"] else [] end | line, (map("---") | line)),
+      + [if $has_floor then "Floor" else empty end, if $has_sessions then "4.1 / 4.0" else empty end]
+      | line, (map("---") | line)),
   (.[] | [.row] + ([.own.rate, .peer.rate, .ratio, .own.cpu, .peer.cpu]
-      + if $is_host then [.floor.rate, .sessions.rate] else [] end | map(rounded)) | line),
+      + [if $has_floor then .floor.rate else empty end, if $has_sessions then .sessions.rate else empty end]
+      | map(rounded)) | line),
   (.[] | select(.row | endswith("one at a time"))
       | "\nOne request takes \(.own.p50 | rounded) µs, \(.own.p50 / .floor.p50 | rounded) times the floor's.")
