@@ -16,7 +16,8 @@ prepare_for_delegations first one
 prepare_for_delegations second two
 
 must first open one/db RDONLY
-expect_delegation db read
+# The server shows a file under any one of its names.
+expect_delegation 'db2?' read
 must first open one/db2 RDWR
 must second open two/db RDONLY
 must second lock two/db read 0 0
