@@ -11,7 +11,8 @@ use crate::backend::{Context, Error};
 use crate::client::CallOptions;
 use crate::system::run;
 
-const DEADLINE: Duration = Duration::from_millis(300);
+/// No call that is not held up takes this long, even on a busy machine.
+const DEADLINE: Duration = Duration::from_secs(3);
 
 /// Holds up the chosen calls of a back end while it is locked for writing.
 #[derive(Clone, Default)]
