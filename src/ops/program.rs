@@ -7,7 +7,9 @@ use super::Nfs;
 use super::compound::MAX_OPERATIONS;
 use super::context::{Compound, Request, Sender};
 use super::gss::Fault;
-use crate::proto::{CompoundHeader, Op, Operations, PROC_COMPOUND, PROC_NULL, PROGRAM, VERSION};
+use crate::proto::{
+    CompoundHeader, OpCode, Operations, PROC_COMPOUND, PROC_NULL, PROGRAM, VERSION,
+};
 use crate::rpc::{Call, CallError, Credential, Refusal, Reply, VersionRange};
 use crate::state::{CacheLane, CachedReply, KeptReply, Millis, ReplyCache};
 use crate::transport::{Outgoing, Peer};
@@ -123,17 +125,18 @@ impl Nfs {
 /// the owner stores their reply. A WRITE does not: run late, it could undo a newer one.
 fn cache_lane(operations: Operations<'_>) -> Option<CacheLane> {
     operations
-        .filter_map(|op| match op {
-            Op::Write(_) => Some(CacheLane::Writes),
-            Op::Create(_)
-            | Op::DelegReturn(_)
-            | Op::Link(_)
-            | Op::Remove(_)
-            | Op::Rename(_)
-            | Op::SetAttr(_)
-            | Op::SetClientId(_)
-            | Op::SetClientIdConfirm(_)
-            | Op::ReleaseLockOwner(_) => Some(CacheLane::Others),
+        .codes()
+        .filter_map(|code| match code {
+            OpCode::Write => Some(CacheLane::Writes),
+            OpCode::Create
+            | OpCode::DelegReturn
+            | OpCode::Link
+            | OpCode::Remove
+            | OpCode::Rename
+            | OpCode::SetAttr
+            | OpCode::SetClientId
+            | OpCode::SetClientIdConfirm
+            | OpCode::ReleaseLockOwner => Some(CacheLane::Others),
             _ => None,
         })
         .max()

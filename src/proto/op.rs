@@ -147,6 +147,21 @@ pub(crate) struct Operations<'a> {
     pub left: u32,
 }
 
+impl Operations<'_> {
+    /// Their codes. It decodes arguments only to find the next code, so the last ones may be malformed.
+    #[inline]
+    pub fn codes(mut self) -> impl Iterator<Item = OpCode> {
+        std::iter::from_fn(move || {
+            self.left = self.left.checked_sub(1)?;
+            let code = OpCode::next(&mut self.input).ok()?;
+            if self.left > 0 {
+                Op::decode(code, &mut self.input).ok()?;
+            }
+            Some(code)
+        })
+    }
+}
+
 impl<'a> Iterator for Operations<'a> {
     type Item = Op<'a>;
 

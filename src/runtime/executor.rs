@@ -31,14 +31,22 @@ pub(super) const SPIN: Duration = Duration::from_micros(50);
 
 struct Task {
     future: Pin<Box<dyn Future<Output = ()>>>,
+    handle: TaskHandle,
+}
+
+/// A task's place among the core's tasks, and the waker for that place.
+struct TaskHandle {
+    key: usize,
     state: Arc<TaskWaker>,
     waker: Waker,
 }
 
 /// Fields drop in order: tasks before what they use, the ring before its buffers and doorbell.
 pub(crate) struct Core {
-    /// A task is `None` while it is being polled.
+    /// A task is `None` while it is being polled, and so is the place of `spare`.
     tasks: RefCell<Slab<Option<Task>>>,
+    /// For the next future that starts in place and has to wait.
+    spare: RefCell<Option<TaskHandle>>,
     next_turn: RefCell<Vec<Waker>>,
     pub(super) timers: Timers,
     pub(super) helpers: BusyPools,
@@ -55,6 +63,11 @@ pub(crate) struct Core {
     step: Cell<u64>,
     /// The step at which the running batch began, if there is one.
     batch: Cell<Option<u64>>,
+    /// That of the latest batch, with the ring's count of reaps at the time. It serves later batches
+    /// too, as long as nothing has been received since.
+    latest_batch: Cell<Option<(u64, u64)>>,
+    /// Whether the running batch has queued a read that goes straight to a disk.
+    has_direct_read: Cell<bool>,
 }
 
 impl Core {
@@ -82,6 +95,7 @@ impl Core {
         let provided = unsafe { ProvidedBuffers::register(&ring) }?;
         Ok(Rc::new(Self {
             tasks: RefCell::default(),
+            spare: RefCell::default(),
             next_turn: RefCell::default(),
             timers: Timers::default(),
             helpers: BusyPools::default(),
@@ -95,16 +109,26 @@ impl Core {
             lone_talker: Cell::new((-1, false)),
             step: Cell::new(1),
             batch: Cell::new(None),
+            latest_batch: Cell::new(None),
+            has_direct_read: Cell::new(false),
         }))
     }
 
     pub fn spawn(&self, future: impl Future<Output = ()> + 'static) {
-        let mut tasks = self.tasks.borrow_mut();
-        let entry = tasks.vacant_entry();
-        let state = TaskWaker::new(entry.key(), self.mailbox.clone());
-        let waker = Waker::from(state.clone());
-        waker.wake_by_ref();
-        entry.insert(Some(Task { future: Box::pin(future), state, waker }));
+        let handle = self.reserve_task();
+        handle.waker.wake_by_ref();
+        self.put_task(Task { future: Box::pin(future), handle });
+    }
+
+    fn reserve_task(&self) -> TaskHandle {
+        let key = self.tasks.borrow_mut().insert(None);
+        let state = TaskWaker::new(key, self.mailbox.clone());
+        TaskHandle { key, waker: Waker::from(state.clone()), state }
+    }
+
+    fn put_task(&self, task: Task) {
+        let key = task.handle.key;
+        self.tasks.borrow_mut()[key] = Some(task);
     }
 
     /// The same for an embedder's code, whose panic must not end the core.
@@ -117,8 +141,8 @@ impl Core {
         });
     }
 
-    /// The step since which the running work has not waited, and the one since which that holds for
-    /// all of its batch.
+    /// The step since which the running work has not waited, and one by which all of its batch had
+    /// arrived.
     pub fn steps(&self) -> (u64, u64) {
         (self.step.get(), self.batch.get().unwrap_or(self.step.get()))
     }
@@ -131,14 +155,28 @@ impl Core {
     pub(super) fn end_batch(&self) {
         self.next_step();
         self.batch.set(None);
+        self.latest_batch.set(None);
     }
 
-    /// For work that has all arrived already.
+    /// Has the ring submit its queue at the end of the running batch, and not only at the end of the
+    /// turn. The disk then works while the core reads the requests of its other connections.
+    pub fn note_direct_read(&self) {
+        self.has_direct_read.set(self.batch.get().is_some());
+    }
+
+    /// For work that has all arrived already, through the ring or before an [`Self::end_batch`].
     pub fn as_batch<R>(&self, work: impl FnOnce() -> R) -> R {
         self.next_step();
-        self.batch.set(Some(self.step.get()));
+        let reaps = self.ring.reaps();
+        let latest = self.latest_batch.get().filter(|&(_, then)| then == reaps);
+        let step = latest.map_or(self.step.get(), |(step, _)| step);
+        self.batch.set(Some(step));
+        self.latest_batch.set(Some((step, reaps)));
         let outcome = work();
         self.batch.set(None);
+        if self.has_direct_read.take() {
+            self.ring.submit();
+        }
         outcome
     }
 
@@ -151,12 +189,18 @@ impl Core {
         self.next_step();
         slot.set(Some(future));
         let future = slot.as_mut().as_pin_mut().expect("just set");
-        // A new task starts out ready, so a wake that goes to this idle waker is not missed.
-        if future.poll(&mut Context::from_waker(Waker::noop())).is_ready() {
+        let handle = self.spare.take().unwrap_or_else(|| self.reserve_task());
+        // An earlier future may have been woken after it had finished.
+        handle.state.rearm();
+        if future.poll(&mut Context::from_waker(&handle.waker)).is_ready() {
+            if let Some(other) = self.spare.replace(Some(handle)) {
+                self.tasks.borrow_mut().remove(other.key);
+            }
             return slot.set(None);
         }
         let mut started = std::mem::replace(slot, Box::pin(None));
-        self.spawn(async move { started.as_mut().as_pin_mut().expect("still set").await });
+        let rest = poll_fn(move |cx| started.as_mut().as_pin_mut().expect("still set").poll(cx));
+        self.put_task(Task { future: Box::pin(rest), handle });
     }
 
     /// Runs until no task is left.
@@ -166,7 +210,7 @@ impl Core {
             std::iter::from_fn(|| self.mailbox.next_ready())
                 .take(POLLS_PER_TURN)
                 .for_each(|key| self.poll_task(key));
-            if self.tasks.borrow().is_empty() {
+            if self.tasks.borrow().len() == usize::from(self.spare.borrow().is_some()) {
                 return;
             }
             self.ring.poll();
@@ -225,11 +269,11 @@ impl Core {
             return;
         };
         self.next_step();
-        task.state.rearm();
-        if task.future.as_mut().poll(&mut Context::from_waker(&task.waker)).is_ready() {
+        task.handle.state.rearm();
+        if task.future.as_mut().poll(&mut Context::from_waker(&task.handle.waker)).is_ready() {
             self.tasks.borrow_mut().remove(key);
         } else {
-            self.tasks.borrow_mut()[key] = Some(task);
+            self.put_task(task);
         }
     }
 }

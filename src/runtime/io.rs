@@ -96,6 +96,7 @@ impl Core {
                 Err(Errno::AGAIN) => {}
                 // After an error, the stream has ended.
                 outcome => {
+                    self.end_batch();
                     bytes.resize(outcome.map_or(0, |(len, _)| len));
                     self.lone_talker.set((socket.as_raw_fd(), bytes.len() < SMALL_BYTES));
                     return Some(bytes);

@@ -1,7 +1,7 @@
 //! The io_uring instance, and the operations that are in flight on it.
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::pin::Pin;
@@ -41,6 +41,7 @@ pub(super) struct Ring {
     uring: RefCell<IoUring>,
     operations: RefCell<Slab<Progress>>,
     doorbell: RawFd,
+    reaps: Cell<u64>,
 }
 
 impl Ring {
@@ -75,6 +76,7 @@ impl Ring {
             uring: RefCell::new(uring),
             operations: RefCell::default(),
             doorbell: doorbell.as_raw_fd(),
+            reaps: Cell::new(0),
         };
         ring.watch_doorbell();
         Ok(ring)
@@ -135,6 +137,18 @@ impl Ring {
         self.has_news() || !self.uring.borrow_mut().submission().is_empty()
     }
 
+    /// How often completions have been collected. No operation's result is known before that.
+    pub fn reaps(&self) -> u64 {
+        self.reaps.get()
+    }
+
+    /// Submits what is queued, and collects nothing. What fails stays queued for [`Self::poll`].
+    pub fn submit(&self) {
+        let queued = self.uring.borrow_mut().submission().len() as u32;
+        // SAFETY: with no argument the call only reads the queue, which `push` keeps valid.
+        let _ = unsafe { self.uring.borrow().submitter().enter::<()>(queued, 0, 0, None) };
+    }
+
     /// Submits what is queued and wakes the tasks whose operations are done, without waiting.
     pub fn poll(&self) {
         let queued = self.uring.borrow_mut().submission().len() as u32;
@@ -166,6 +180,7 @@ impl Ring {
             let code = error.raw_os_error().unwrap_or_default();
             assert!(passing.contains(&code), "io_uring_enter: {error}");
         }
+        self.reaps.update(|count| count + 1);
         // The owners are dropped after the loop, where they may use the ring.
         let (mut doorbell_ended, mut owners) = (false, Vec::new());
         for entry in self.uring.borrow_mut().completion() {

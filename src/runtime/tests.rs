@@ -1,10 +1,12 @@
 use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
 use std::io::{Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use super::*;
@@ -80,6 +82,49 @@ fn a_future_started_in_place_goes_on_as_a_task() {
     assert_eq!(sum.get(), (0..1000).step_by(2).sum::<u32>());
     core.run();
     assert_eq!(sum.get(), (0..1000).sum::<u32>());
+}
+
+#[test]
+fn a_late_wake_of_a_finished_future_does_not_cost_the_next_one_its_wake() {
+    let (core, finished) = (core(), Rc::new(Cell::new(0)));
+    let (inner, count) = (core.clone(), finished.clone());
+    core.spawn(async move {
+        let mut slot = Box::pin(None);
+        for waits in [false, true] {
+            let (core, count) = (inner.clone(), count.clone());
+            inner.run_or_spawn(&mut slot, async move {
+                match waits {
+                    true => core.pass_turn().await,
+                    false => poll_fn(|cx| Poll::Ready(cx.waker().clone())).await.wake(),
+                }
+                count.update(|count| count + 1);
+            });
+            inner.pass_turn().await;
+        }
+        inner.pass_turn().await;
+        assert_eq!(count.get(), 2);
+    });
+    core.run();
+    assert_eq!(finished.get(), 2);
+}
+
+#[test]
+fn batches_share_a_step_only_until_more_is_received() {
+    let (core, (mut peer, socket)) = (core(), UnixStream::pair().unwrap());
+    let inner = core.clone();
+    core.spawn(async move {
+        let batch_step = || inner.as_batch(|| inner.steps().1);
+        // The peer is brisk, so the later rounds also receive without the ring.
+        for _ in 0..100 {
+            let before = batch_step();
+            assert_eq!(batch_step(), before);
+            peer.write_all(b"call").unwrap();
+            let sent = inner.steps().0;
+            assert_eq!(&*inner.receive(socket.as_fd()).await.unwrap(), b"call");
+            assert!(batch_step() > sent);
+        }
+    });
+    core.run();
 }
 
 #[test]

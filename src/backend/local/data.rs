@@ -187,8 +187,12 @@ impl Local {
             len += got;
             let end = offset + len as u64;
             // A read-ahead is many reads of one file that come together.
-            if len == wanted && self.size_since_arrival(cx, node).is_some_and(|size| end < size) {
-                return Ok(ReadOutcome { len, at_end: false });
+            match self.size_since_arrival(cx, node) {
+                Some(size) if end == size => return Ok(ReadOutcome { len, at_end: true }),
+                Some(size) if end < size && len == wanted => {
+                    return Ok(ReadOutcome { len, at_end: false });
+                }
+                _ => {}
             }
             let at_end = self.with_new_glance(cx, node, |glance| end >= glance.stat.size)?;
             if at_end || len == wanted {

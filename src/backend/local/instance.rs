@@ -205,6 +205,9 @@ impl RingRead {
         else {
             return (None, buffer);
         };
+        if self.is_direct {
+            adapter.core.runtime.note_direct_read();
+        }
         // SAFETY: `io` keeps the descriptor open, and the server polls each call to its end.
         let read = unsafe { adapter.core.read_raw((Fd(fd.as_raw_fd()), ()), self.offset, buffer) };
         let (len, buffer) = read.await;

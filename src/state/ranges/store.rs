@@ -8,7 +8,7 @@ use super::tree::Tree;
 use super::{Holder, Lock, LockMode, OwnerId, Range};
 
 /// Copying and scanning this many costs less than one change to the trees.
-const MAX_FEW: usize = 32;
+const MAX_FEW: usize = 96;
 
 #[derive(Clone, Default)]
 pub(in crate::state) struct Trees {
@@ -139,7 +139,7 @@ mod tests {
     proptest! {
         #[test]
         fn the_list_the_trees_and_the_step_from_one_to_the_other_agree(
-            steps in proptest::collection::vec((0..3u64, 0..400u64, 0..6u64, 0..3usize), 0..200),
+            steps in proptest::collection::vec((0..3u64, 0..1200u64, 0..6u64, 0..3usize), 0..6 * MAX_FEW),
         ) {
             let mut both = [Locks::default(), Locks::Many(Box::default())];
             for (owner, first, more, mode) in steps {

@@ -3,15 +3,20 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use smallvec::SmallVec;
+
 use super::table::Entry;
 use crate::backend::local::stat::Stat;
 use crate::backend::{Kind, ObjectId};
+
+/// Most names fit in the three cache lines of their object's entry, which spares a wait for memory.
+pub(super) type Name = SmallVec<[u8; 40]>;
 
 /// A name under which an object was seen. Reading its attributes there needs no descriptor.
 #[derive(Clone)]
 pub(super) struct Place {
     pub dir: Arc<ObjectId>,
-    pub name: Box<[u8]>,
+    pub name: Name,
 }
 
 pub(super) struct ObjectEntry {
@@ -36,7 +41,8 @@ impl Entry for ObjectEntry {
     }
 
     fn heap_bytes(&self) -> usize {
-        self.place.as_ref().map_or(0, |place| place.name.len())
+        let on_heap = self.place.as_ref().filter(|place| place.name.spilled());
+        on_heap.map_or(0, |place| place.name.capacity())
     }
 }
 

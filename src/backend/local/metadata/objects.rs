@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::View;
-use super::entries::{ObjectEntry, Place};
+use super::entries::{Name, ObjectEntry, Place};
 use crate::backend::local::change::{self, Clock, SystemClock};
 use crate::backend::local::node::Node;
 use crate::backend::local::recent::Glance;
@@ -18,7 +18,6 @@ use crate::backend::{Error, ObjectId, Result, Timestamp};
 const KERNEL_CACHE_MILLIS: u64 = 30_000;
 /// One in this many is asked so all the same, to notice when the kernel drops its caches.
 const PROBE_INTERVAL: u32 = 32;
-const MAX_NAME_BYTES: usize = 255;
 
 thread_local! {
     static READS_BY_NAME: Cell<u32> = const { Cell::new(0) };
@@ -60,10 +59,9 @@ impl View<'_> {
         id: &ObjectId,
         look: impl FnOnce(&ObjectEntry) -> Option<R>,
     ) -> Option<R> {
-        let inode = id::inode(id)?;
-        self.cache
-            .objects
-            .get(self.cache.key(id)?, |entry| (entry.stat.inode() == inode).then(|| look(entry))?)
+        let (inode, key) = (id::inode(id)?, self.cache.key(id)?);
+        self.cache.versions.prefetch(key);
+        self.cache.objects.get(key, |entry| (entry.stat.inode() == inode).then(|| look(entry))?)
     }
 
     #[inline]
@@ -146,7 +144,7 @@ impl View<'_> {
             seen_millis: self.now_millis.into(),
             stat: *stat,
             place: seen_at
-                .map(|(dir, name)| Place { dir: dir.shared_id(), name: name.into() })
+                .map(|(dir, name)| Place { dir: dir.shared_id(), name: Name::from_slice(name) })
                 .or(place),
         });
     }
@@ -178,23 +176,21 @@ impl View<'_> {
 
     /// Reads the attributes of an object anew, under the name that it had.
     pub fn read_again(&self, id: &ObjectId) -> Option<Glance> {
-        let mut name = [0; MAX_NAME_BYTES];
-        let (known, dir, len) = self.with_entry(id, |entry| {
-            let place = entry.place.as_ref()?;
-            name.get_mut(..place.name.len())?.copy_from_slice(&place.name);
-            Some((Self::known(entry)?, *place.dir, place.name.len()))
+        let (known, dir, name) = self.with_entry(id, |entry| {
+            let Place { dir, name } = entry.place.as_ref()?;
+            Some((Self::known(entry)?, **dir, Name::from_slice(name)))
         })?;
         let dir = self.local.node(self.cx, &dir).ok()?;
-        self.read_known(id, known, (&dir, &name[..len]))
+        self.read_known(known, (&dir, &name))
     }
 
     /// The same under this name.
     pub(super) fn read_again_at(&self, id: &ObjectId, at: (&Node, &[u8])) -> Option<Glance> {
-        self.read_known(id, self.with_entry(id, Self::known)?, at)
+        self.read_known(self.with_entry(id, Self::known)?, at)
     }
 
-    fn read_known(&self, id: &ObjectId, known: Known, at: (&Node, &[u8])) -> Option<Glance> {
-        let ticket = self.ticket(id)?;
+    fn read_known(&self, known: Known, at: (&Node, &[u8])) -> Option<Glance> {
+        let ticket = self.ticket_for(known.key);
         let glance = self.local.glance(self.cx.may_block, || self.stat_at(at, known)).ok()?;
         let stat = &glance.stat;
         if (stat.inode(), stat.born()) != (known.inode, known.born) || !self.local.mount.holds(stat)

@@ -52,10 +52,11 @@ fn untagged<T>(pointer: *mut T) -> *mut T {
     pointer.map_addr(|address| address & !TAG_MASK)
 }
 
-fn prefetch<T>(start: *const T, bytes: usize) {
+#[inline]
+pub(super) fn prefetch<T>(start: *const T, bytes: usize) {
     const LINE_BYTES: usize = 64;
-    for offset in (0..bytes).step_by(LINE_BYTES).chain([bytes - 1]) {
-        let _address = start.cast::<i8>().wrapping_add(offset);
+    for line in 0..=bytes.div_ceil(LINE_BYTES) {
+        let _address = start.cast::<i8>().wrapping_add((line * LINE_BYTES).min(bytes - 1));
         #[cfg(target_arch = "x86_64")]
         // SAFETY: a prefetch is a hint that never faults, whatever the address, and x86-64 has SSE.
         unsafe {
@@ -102,6 +103,7 @@ impl<T: Entry> Table<T> {
             if pointer.addr() & TAG_MASK != key as usize & TAG_MASK {
                 return None;
             }
+            prefetch(untagged(pointer), size_of::<Aligned<T>>());
             // SAFETY: an entry that was in a slot is freed only after every guard of its time is gone.
             let Aligned(entry) = unsafe { untagged(pointer).as_ref() }?;
             (entry.key() == key).then_some((slot, entry))

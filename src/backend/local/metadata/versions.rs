@@ -17,6 +17,7 @@ use foldhash::quality::RandomState;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{self, Errno};
 
+use super::table::prefetch;
 use crate::backend::Device;
 use crate::backend::local::locks::lock;
 use crate::backend::local::sys::check;
@@ -96,6 +97,12 @@ impl Versions {
 
     fn counter(&self, key: u64) -> &AtomicU32 {
         &self.counters[(key >> 8) as usize % COUNTERS]
+    }
+
+    /// Has the processor fetch the object's version, while it does other work.
+    #[inline]
+    pub fn prefetch(&self, key: u64) {
+        prefetch(self.counter(key), 1);
     }
 
     /// Of an object's attributes, unless it is a directory; of a directory's entries.
