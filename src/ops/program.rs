@@ -12,8 +12,8 @@ use crate::proto::{
 };
 use crate::rpc::{Call, CallError, Credential, Refusal, Reply, VersionRange};
 use crate::state::{CacheLane, CachedReply, KeptReply, Millis, ReplyCache};
-use crate::transport::{Outgoing, Peer};
-use crate::xdr::{Decoder, Malformed};
+use crate::transport::{Hangup, Outgoing, Peer};
+use crate::xdr::Decoder;
 
 impl Nfs {
     /// Writes the reply to `request` into the empty `reply`. Fails if it is to get none.
@@ -23,7 +23,7 @@ impl Nfs {
         now: Millis,
         request: &[u8],
         reply: &mut Outgoing,
-    ) -> Result<(), Malformed> {
+    ) -> Result<(), Hangup> {
         self.tally().requests.add(1);
         let mut input = Decoder::new(request);
         let (xid, outcome) = match &Call::decode(&mut input) {
@@ -35,11 +35,11 @@ impl Nfs {
                 match Box::pin(self.answer_gss(peer, now, (xid, request), reply)).await {
                     Ok(()) => return Ok(()),
                     Err(Fault::Refused(refusal)) => (xid, Err(refusal)),
-                    Err(Fault::Dropped) => return Err(Malformed),
+                    Err(Fault::Dropped) => return Err(Hangup),
                 }
             }
             Err(CallError::Refused { xid, refusal }) => (*xid, Err(*refusal)),
-            Err(CallError::NotACall) => return Err(Malformed),
+            Err(CallError::NotACall) => return Err(Hangup),
         };
         if outcome.is_err() {
             reply.truncate(0);

@@ -55,7 +55,13 @@ impl Service for NfsService {
         if bytes <= MAX_PINNED_BYTES { state::pinned(start) } else { start() }
     }
 
-    async fn call(&self, peer: &Peer, request: &[u8], reply: &mut Outgoing) -> Result<(), Hangup> {
-        self.nfs.answer(peer, now(), request, reply).await.map_err(|_| Hangup)
+    // An `async fn` would copy the inner future, which has some kilobytes, for each request.
+    fn call(
+        &self,
+        peer: &Peer,
+        request: &[u8],
+        reply: &mut Outgoing,
+    ) -> impl Future<Output = Result<(), Hangup>> {
+        self.nfs.answer(peer, now(), request, reply)
     }
 }
