@@ -76,9 +76,9 @@ make_cold_file() {
     chown -R $USER_ID:$USER_ID "$work/export/cold"
 }
 
-# Takes the cold file, if there is one, out of the page cache.
+# Takes the cold file out of the page cache.
 drop_cached_pages() {
-    [[ ! -e $work/export/cold ]] || dd if="$work/export/cold/file" iflag=nocache count=0 status=none
+    dd if="$work/export/cold/file" iflag=nocache count=0 status=none
 }
 
 # measure_fio ROW SERVER DIRECT: the cold reads, with no server in between, on the server's core.
@@ -94,14 +94,20 @@ is_chosen() {
     ((${#chosen[@]} == 0)) || [[ " ${chosen[*]} " == *" $1 "* ]]
 }
 
-# in_turn ROW PATH WORKLOAD [FLAG...]: after each pair of runs it calls $also with its own arguments.
+# A virtual machine may give idle pages back to its host within minutes.
+cache_tree() {
+    find "$work/export/tree" -type f -exec cat {} + >/dev/null
+}
+
+# in_turn ROW PATH WORKLOAD [FLAG...]: it calls $before ahead of each run, and $also with its own arguments
+# after each pair of runs.
 in_turn() {
     local _
     is_chosen "$3" || return 0
     for _ in $(seq "$ROUNDS"); do
-        drop_cached_pages
+        "${before:-true}"
         measure "$1" Trunkline "127.0.0.1:$own_port:/$2" -w "${@:3}" --server-pid "${pids[trunkline]}"
-        drop_cached_pages
+        "${before:-true}"
         measure "$1" Ganesha "127.0.0.1:$ganesha_port:/export/$2" -w "${@:3}" --server-pid "${pids[ganesha]}"
         "${also:-true}" "$@"
     done
@@ -117,13 +123,13 @@ as_a_site() {
     start_trunkline trunkline "$work/export" "127.0.0.1:$own_port"
     start_ganesha
     in_turn tree-getattr tree tree-getattr --existing "${AS_USER[@]}"
-    in_turn tree-read tree tree-read --existing "${AS_USER[@]}"
+    before=cache_tree in_turn tree-read tree tree-read --existing "${AS_USER[@]}"
     in_turn tree-readdir tree tree-readdir --existing -c 2 "${AS_USER[@]}"
     in_turn write-sync '' write-sync "${AS_USER[@]}"
     in_turn write-4k '' write-4k --one-file "${AS_USER[@]}"
     in_turn 'getattr by 64' '' getattr --one-file -c 64 -d 1 "${AS_USER[@]}"
     ! is_chosen cold-read || make_cold_file
-    also=buffered_fio in_turn cold-read cold cold-read --existing "${AS_USER[@]}"
+    before=drop_cached_pages also=buffered_fio in_turn cold-read cold cold-read --existing "${AS_USER[@]}"
     end_part
     ((${#chosen[@]})) || jq -rs -L "$lib" -f "$lib/bench-chart.jq" "$results" >"$repo/docs/ratios.svg"
     clean_up
